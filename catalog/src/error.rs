@@ -1,0 +1,27 @@
+use facstore_codec::FormatError;
+use facstore_codec::table_schema::SchemaConflict;
+
+use crate::TableName;
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum CatalogError {
+    /// A later attempt may succeed. A write that ends so may or may not have happened.
+    #[error("the catalog is unavailable: {0}")]
+    Unavailable(String),
+    #[error("the catalog was lost; run `facstore recover` to rebuild it from the nodes")]
+    NeedsRecovery,
+    #[error("no object has the key {0:?}")]
+    NotFound(String),
+    #[error("the key {0:?} exists; use --replace to overwrite it")]
+    Exists(String),
+    #[error("{0}")]
+    Invalid(String),
+    #[error("{key:?} does not fit table {table}: {conflict}")]
+    DoesNotFit { key: String, table: TableName, conflict: Box<SchemaConflict> },
+    #[error("the files of table {table} do not fit together: {conflict}")]
+    Inconsistent { table: TableName, conflict: Box<SchemaConflict> },
+    #[error("the upload was given up while its node was out of reach; nothing was stored")]
+    Abandoned,
+    #[error(transparent)]
+    Format(#[from] FormatError),
+}

@@ -1,0 +1,78 @@
+//! Which objects, tables and nodes exist, and which node has each block.
+//!
+//! These are the small facts that change. They sit in a transactional key-value store behind the
+//! [`Kv`] seam. This crate never touches a block, and has never heard of SQL.
+
+mod change;
+mod embedded;
+mod error;
+mod kv;
+mod names;
+mod nodes;
+mod objects;
+mod records;
+mod uploads;
+
+use std::sync::Arc;
+
+pub use change::{Change, NewObject};
+pub use embedded::RedbKv;
+pub use error::CatalogError;
+pub use kv::{Entry, Kv, Span, Txn, Value};
+pub use names::{DEFAULT_SCHEMA, TableName, check_key, spelling};
+pub use nodes::Roll;
+pub use objects::{References, Table};
+pub use records::{NodeRecord, NodeState, ObjectRecord, ScrubRecord, StoreRecord};
+pub use uploads::Upload;
+
+type Result<T> = std::result::Result<T, CatalogError>;
+
+/// How often a transaction is tried against competing writers.
+const MAX_ATTEMPTS: u32 = 200;
+
+#[derive(Clone, Debug)]
+pub struct Catalog {
+    kv: Arc<dyn Kv>,
+}
+
+/// A record, with the revision at which it was last written.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Versioned<T> {
+    pub record: T,
+    pub revision: u64,
+}
+
+impl Catalog {
+    pub fn new(kv: Arc<dyn Kv>) -> Self {
+        Self { kv }
+    }
+
+    async fn read<const N: usize>(&self, spans: [Span; N]) -> Result<[Vec<Entry>; N]> {
+        let found = self.kv.read(&spans).await?;
+        found.try_into().map_err(|_| CatalogError::Unavailable("a read came back short".into()))
+    }
+
+    async fn get<T: records::Record>(&self, key: &str) -> Result<Option<Versioned<T>>> {
+        let [found] = self.read([Span::key(key)]).await?;
+        records::first(&found)
+    }
+}
+
+/// Paces the attempts of one transaction.
+#[derive(Default)]
+struct Attempts(u32);
+
+impl Attempts {
+    async fn next(&mut self) -> Result<()> {
+        self.0 += 1;
+        if self.0 > MAX_ATTEMPTS {
+            return Err(CatalogError::Unavailable("too many competing writers".into()));
+        }
+        if self.0 > 1 {
+            let jitter = uuid::Uuid::new_v4().as_bytes()[0] as u64;
+            let micros = jitter * 10 * u64::from(self.0.min(20));
+            tokio::time::sleep(std::time::Duration::from_micros(micros)).await;
+        }
+        Ok(())
+    }
+}

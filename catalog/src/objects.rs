@@ -1,0 +1,117 @@
+//! Reading objects and tables.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use arrow::datatypes::SchemaRef;
+use facstore_codec::{ObjectId, table_schema};
+
+use crate::records::{self, OBJECTS, STORE, TABLES, TableRecord, object_key, table_key};
+use crate::{Catalog, CatalogError, Entry, ObjectRecord, Result, Span, StoreRecord, TableName};
+
+/// A table as of one moment.
+#[derive(Debug)]
+pub struct Table {
+    pub name: TableName,
+    pub schema: SchemaRef,
+    /// In key order.
+    pub objects: Arc<[Arc<ObjectRecord>]>,
+    /// Changes whenever the schema, the objects or their places do.
+    pub revision: u64,
+}
+
+/// Everything that gives a file on a node a reason to exist, as of one moment.
+#[derive(Debug)]
+pub struct References {
+    pub objects: Arc<[Arc<ObjectRecord>]>,
+    /// Objects being uploaded, or waiting to be collected.
+    pub in_passing: HashSet<ObjectId>,
+}
+
+impl Catalog {
+    /// Reads from a catalog that is known to be complete: a lost one must not pass for empty.
+    pub(crate) async fn read_complete<const N: usize>(
+        &self,
+        spans: [Span; N],
+    ) -> Result<[Vec<Entry>; N]> {
+        let mut found = self.kv.read(&[&spans[..], &[Span::key(STORE)]].concat()).await?;
+        let store = records::first::<StoreRecord>(&found.pop().unwrap_or_default())?;
+        if store.is_none_or(|store| store.record.needs_recovery) {
+            return Err(CatalogError::NeedsRecovery);
+        }
+        found.try_into().map_err(|_| CatalogError::Unavailable("a read came back short".into()))
+    }
+
+    pub async fn object(&self, key: &str) -> Result<Option<ObjectRecord>> {
+        let [found] = self.read_complete([Span::key(&object_key(key))]).await?;
+        found.first().map(ObjectRecord::open).transpose()
+    }
+
+    /// Up to `limit` objects whose keys start with `prefix` and sort after `after`.
+    pub async fn objects(
+        &self,
+        prefix: &str,
+        after: &str,
+        limit: usize,
+    ) -> Result<Vec<ObjectRecord>> {
+        let span = Span::prefix(&object_key(prefix)).after(&object_key(after)).limit(limit);
+        let [found] = self.read_complete([span]).await?;
+        found.iter().map(ObjectRecord::open).collect()
+    }
+
+    /// Works on a catalog that awaits recovery too.
+    pub async fn references(&self) -> Result<References> {
+        let spans = [OBJECTS, records::UPLOADS, records::GARBAGE].map(Span::prefix);
+        let [objects, uploads, garbage] = self.read(spans).await?;
+        let mut in_passing =
+            crate::uploads::garbage_ids(&garbage)?.into_iter().collect::<HashSet<_>>();
+        for entry in &uploads {
+            in_passing.extend(crate::Upload::open(entry)?.objects);
+        }
+        let objects = objects.iter().map(|entry| ObjectRecord::open(entry).map(Arc::new));
+        Ok(References { objects: objects.collect::<Result<_>>()?, in_passing })
+    }
+
+    pub async fn table_names(&self) -> Result<Vec<TableName>> {
+        let [found] = self.read_complete([Span::prefix(TABLES).keys_only()]).await?;
+        let name = |entry: &Entry| {
+            let (schema, name) = entry.key[TABLES.len()..].split_once('/')?;
+            TableName::new(schema, name).ok()
+        };
+        Ok(found.iter().filter_map(name).collect())
+    }
+
+    /// The revision that [`Self::table`] would report, for a fraction of its cost.
+    pub async fn table_revision(&self, name: &TableName) -> Result<Option<u64>> {
+        let [found] = self.read_complete([Span::key(&table_key(name)).keys_only()]).await?;
+        Ok(found.first().map(|entry| entry.revision))
+    }
+
+    pub async fn table_schema(&self, name: &TableName) -> Result<Option<SchemaRef>> {
+        let [found] = self.read_complete([Span::key(&table_key(name))]).await?;
+        records::first(&found)?.map(|table| merged_schema(name, &table.record)).transpose()
+    }
+
+    pub async fn table(&self, name: &TableName) -> Result<Option<Table>> {
+        let spans = [Span::key(&table_key(name)), Span::prefix(&object_key(&name.prefix()))];
+        let [table, under_prefix] = self.read_complete(spans).await?;
+        let Some(table) = records::first::<TableRecord>(&table)? else { return Ok(None) };
+        let mut objects = Vec::with_capacity(under_prefix.len());
+        for entry in &under_prefix {
+            let object = ObjectRecord::open(entry)?;
+            objects.extend(object.shape.map(|_| Arc::new(object)));
+        }
+        Ok(Some(Table {
+            name: name.clone(),
+            schema: merged_schema(name, &table.record)?,
+            objects: objects.into(),
+            revision: table.revision,
+        }))
+    }
+}
+
+fn merged_schema(name: &TableName, table: &TableRecord) -> Result<SchemaRef> {
+    table_schema::merge(table.shapes.iter().map(|shape| &shape.columns[..])).map(Arc::new).map_err(
+        |conflict| CatalogError::Inconsistent { table: name.clone(), conflict: conflict.into() },
+    )
+}

@@ -1,0 +1,274 @@
+//! The catalog's stored form: each kind of record and the key it lives under.
+
+use bytes::Bytes;
+use facstore_codec::envelope::Format;
+use facstore_codec::{BlockId, Code, NodeId, ObjectId, Plan};
+use prost::Message;
+
+use crate::{Entry, Result, TableName, Value, Versioned};
+
+const FORMAT: Format = Format { name: "catalog record", magic: *b"FACR", version: 1 };
+
+pub(crate) const STORE: &str = "store";
+pub(crate) const NODES: &str = "node/";
+pub(crate) const LIVE: &str = "live/";
+pub(crate) const LEADER: &str = "leader";
+pub(crate) const SCRUB: &str = "scrub";
+pub(crate) const OBJECTS: &str = "object/";
+pub(crate) const TABLES: &str = "table/";
+pub(crate) const UPLOADS: &str = "upload/";
+pub(crate) const GARBAGE: &str = "garbage/";
+
+pub(crate) fn object_key(key: &str) -> String {
+    format!("{OBJECTS}{key}")
+}
+
+pub(crate) fn table_key(table: &TableName) -> String {
+    format!("{TABLES}{}/{}", table.schema(), table.name())
+}
+
+pub(crate) fn garbage_key(id: ObjectId) -> String {
+    format!("{GARBAGE}{id}")
+}
+
+pub(crate) trait Record: Sized {
+    fn seal(&self) -> Vec<u8>;
+    fn open(entry: &Entry) -> Result<Self>;
+
+    fn durable(&self) -> Value {
+        Value::Durable(self.seal())
+    }
+}
+
+impl<M: Message + Default> Record for M {
+    fn seal(&self) -> Vec<u8> {
+        FORMAT.seal(self)
+    }
+
+    fn open(entry: &Entry) -> Result<Self> {
+        Ok(FORMAT.open(&entry.value)?)
+    }
+}
+
+pub(crate) fn versioned<T: Record>(entry: &Entry) -> Result<Versioned<T>> {
+    Ok(Versioned { record: T::open(entry)?, revision: entry.revision })
+}
+
+pub(crate) fn first<T: Record>(found: &[Entry]) -> Result<Option<Versioned<T>>> {
+    found.first().map(versioned).transpose()
+}
+
+/// The revision to expect of a key that was read as `found`.
+pub(crate) fn revision(found: &[Entry]) -> u64 {
+    found.first().map_or(0, |entry| entry.revision)
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct StoreRecord {
+    /// Tells this store's directories from any other's.
+    #[prost(string, tag = "1")]
+    pub id: String,
+    /// The code for new objects, such as `6+3`.
+    #[prost(string, tag = "2")]
+    pub code: String,
+    /// The nodes hold objects that this catalog does not list.
+    #[prost(bool, tag = "3")]
+    pub needs_recovery: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration)]
+pub enum NodeState {
+    Active = 0,
+    /// Takes no new blocks, and its own are being moved away.
+    Draining = 1,
+    Retired = 2,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct NodeRecord {
+    #[prost(uint32, tag = "1")]
+    pub id: u32,
+    /// A URL for peers, or an embedded node's directory.
+    #[prost(string, tag = "2")]
+    pub address: String,
+    #[prost(string, tag = "3")]
+    pub zone: String,
+    #[prost(enumeration = "NodeState", tag = "4")]
+    pub state: i32,
+    /// How often the node has started. Its directory keeps the same count.
+    #[prost(uint64, tag = "5")]
+    pub generation: u64,
+}
+
+/// How far the background check for rot has come.
+#[derive(Clone, PartialEq, Message)]
+pub struct ScrubRecord {
+    /// The last key checked, or empty between passes.
+    #[prost(string, tag = "1")]
+    pub cursor: String,
+    #[prost(uint64, tag = "2")]
+    pub finished_micros: u64,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct TableRecord {
+    /// Whether a file that does not fit is refused. Other tables are only folders of Parquet.
+    #[prost(bool, tag = "1")]
+    pub(crate) declared: bool,
+    /// In order of first appearance.
+    #[prost(message, repeated, tag = "2")]
+    pub(crate) shapes: Vec<Shape>,
+    #[prost(uint32, tag = "3")]
+    pub(crate) last_shape_id: u32,
+}
+
+/// The columns that some of a table's files have.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Shape {
+    #[prost(uint32, tag = "1")]
+    pub(crate) id: u32,
+    #[prost(uint64, tag = "2")]
+    pub(crate) files: u64,
+    #[prost(bytes = "bytes", tag = "3")]
+    pub(crate) columns: Bytes,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct UploadRecord {
+    #[prost(bytes = "vec", repeated, tag = "1")]
+    pub(crate) objects: Vec<Vec<u8>>,
+}
+
+/// Where an object's blocks and manifests are meant to be. Only the nodes know if they are.
+#[derive(Clone, Debug, PartialEq)]
+pub struct ObjectRecord {
+    pub key: String,
+    pub id: ObjectId,
+    pub created_micros: u64,
+    pub code: Code,
+    pub manifest_bytes: u64,
+    pub manifest_nodes: Vec<NodeId>,
+    /// For each stripe, the node and length of each of its k+m blocks.
+    pub stripes: Vec<Vec<(NodeId, u64)>>,
+    /// Set for a Parquet file.
+    pub rows: Option<u64>,
+    /// Set for a table's file.
+    pub(crate) shape: Option<u32>,
+    /// When the record was last written; 0 for one that has not been.
+    pub revision: u64,
+}
+
+#[derive(Message)]
+struct StoredObject {
+    #[prost(bytes = "vec", tag = "1")]
+    id: Vec<u8>,
+    #[prost(uint64, tag = "2")]
+    created_micros: u64,
+    #[prost(uint32, tag = "3")]
+    k: u32,
+    #[prost(uint32, tag = "4")]
+    m: u32,
+    #[prost(uint64, tag = "5")]
+    manifest_bytes: u64,
+    #[prost(uint32, repeated, tag = "6")]
+    manifest_nodes: Vec<u32>,
+    #[prost(uint32, repeated, tag = "7")]
+    block_nodes: Vec<u32>,
+    #[prost(uint64, repeated, tag = "8")]
+    block_lengths: Vec<u64>,
+    #[prost(uint64, optional, tag = "9")]
+    rows: Option<u64>,
+    #[prost(uint32, optional, tag = "10")]
+    shape: Option<u32>,
+}
+
+impl ObjectRecord {
+    /// Stands for the node of a block that has none, until repair finds it one.
+    pub const NOWHERE: NodeId = NodeId(u32::MAX);
+
+    /// A record for a planned object whose blocks have no nodes yet.
+    pub fn unplaced(key: String, id: ObjectId, created_micros: u64, plan: &Plan) -> Self {
+        let unplaced =
+            |s| plan.block_lengths(s).into_iter().map(|len| (Self::NOWHERE, len)).collect();
+        Self {
+            key,
+            id,
+            created_micros,
+            code: plan.code(),
+            manifest_bytes: 0,
+            manifest_nodes: vec![Self::NOWHERE; plan.code().m() + 1],
+            stripes: (0..plan.stripes()).map(unplaced).collect(),
+            rows: None,
+            shape: None,
+            revision: 0,
+        }
+    }
+
+    pub fn size(&self) -> u64 {
+        self.stripes.iter().flat_map(|blocks| &blocks[..self.code.k()]).map(|(_, len)| len).sum()
+    }
+
+    /// Bytes of every block file and manifest copy.
+    pub fn stored_bytes(&self) -> u64 {
+        let blocks: u64 =
+            self.blocks().map(|(_, _, len)| facstore_codec::block::file_bytes(len)).sum();
+        blocks + self.manifest_bytes * self.manifest_nodes.len() as u64
+    }
+
+    /// The blocks that have a file, with node and length.
+    pub fn blocks(&self) -> impl Iterator<Item = (BlockId, NodeId, u64)> {
+        (0..).zip(&self.stripes).flat_map(move |(stripe, blocks)| {
+            let stored = (0..).zip(blocks).filter(|(_, (_, len))| *len > 0);
+            stored.map(move |(index, &(node, len))| {
+                (BlockId { object: self.id, stripe, index }, node, len)
+            })
+        })
+    }
+
+    /// The table whose rows the object holds.
+    pub fn table(&self) -> Option<TableName> {
+        self.shape.and_then(|_| TableName::of_key(&self.key))
+    }
+
+    pub(crate) fn durable(&self) -> Value {
+        let blocks = self.stripes.iter().flatten();
+        let (block_nodes, block_lengths) = blocks.map(|&(node, len)| (node.0, len)).unzip();
+        let stored = StoredObject {
+            id: self.id.as_bytes().to_vec(),
+            created_micros: self.created_micros,
+            k: self.code.k() as u32,
+            m: self.code.m() as u32,
+            manifest_bytes: self.manifest_bytes,
+            manifest_nodes: self.manifest_nodes.iter().map(|node| node.0).collect(),
+            block_nodes,
+            block_lengths,
+            rows: self.rows,
+            shape: self.shape,
+        };
+        stored.durable()
+    }
+
+    pub(crate) fn open(entry: &Entry) -> Result<Self> {
+        let stored = StoredObject::open(entry)?;
+        let code =
+            Code::new(stored.k as usize, stored.m as usize).map_err(|e| FORMAT.damaged(e))?;
+        let blocks = stored.block_nodes.len();
+        if blocks != stored.block_lengths.len() || !blocks.is_multiple_of(code.width()) {
+            return Err(FORMAT.damaged("its blocks do not make whole stripes").into());
+        }
+        let blocks: Vec<_> =
+            stored.block_nodes.into_iter().map(NodeId).zip(stored.block_lengths).collect();
+        Ok(Self {
+            key: entry.key.strip_prefix(OBJECTS).unwrap_or_default().to_owned(),
+            id: ObjectId::from_slice(&stored.id)?,
+            created_micros: stored.created_micros,
+            code,
+            manifest_bytes: stored.manifest_bytes,
+            manifest_nodes: stored.manifest_nodes.into_iter().map(NodeId).collect(),
+            stripes: blocks.chunks(code.width()).map(<[_]>::to_vec).collect(),
+            rows: stored.rows,
+            shape: stored.shape,
+            revision: entry.revision,
+        })
+    }
+}

@@ -1,0 +1,192 @@
+//! What facstore adds to Flight SQL: objects and upkeep, as JSON inside Flight's own calls.
+//!
+//! Readers ignore fields that they do not know, so later versions may add some.
+
+use arrow_flight::sql::Any;
+use bytes::Bytes;
+use prost::Message;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+/// HTTP/2 flow control that keeps a fast link full. Both ends use it.
+pub const WINDOW_BYTES: u32 = 8 << 20;
+pub const FRAME_BYTES: u32 = 1 << 20;
+
+/// A request, sent as a Flight action of this name unless it says otherwise.
+pub trait Command: Serialize + DeserializeOwned {
+    const NAME: &str;
+    type Reply: Serialize + DeserializeOwned;
+
+    /// The form for a descriptor or ticket, which tells it from Flight SQL's commands.
+    fn pack(&self) -> Bytes {
+        Any { type_url: Self::NAME.into(), value: to_json(self) }.encode_to_vec().into()
+    }
+}
+
+pub fn to_json(value: &impl Serialize) -> Bytes {
+    serde_json::to_vec(value).expect("plain data").into()
+}
+
+macro_rules! commands {
+    ($($command:ty = $name:literal -> $reply:ty;)*) => {$(
+        impl Command for $command {
+            const NAME: &str = $name;
+            type Reply = $reply;
+        }
+    )*};
+}
+
+commands! {
+    Put = "facstore.put" -> Stored;
+    Get = "facstore.get" -> Download;
+    List = "facstore.list" -> Vec<ObjectInfo>;
+    Delete = "facstore.delete" -> ();
+    Inspect = "facstore.inspect" -> Inspection;
+    GetStatus = "facstore.status" -> StatusReport;
+}
+
+/// The descriptor of a DoPut. The object follows in message bodies, then a [`PutEnd`].
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Put {
+    /// With `table`, the part of the key after the table's prefix.
+    pub key: String,
+    /// `[SCHEMA.]NAME`
+    pub table: Option<String>,
+    /// `auto`, `chunks` or `fixed`.
+    pub layout: Option<String>,
+    pub replace: bool,
+}
+
+impl Put {
+    pub fn at_key(key: impl Into<String>) -> Self {
+        Self { key: key.into(), ..Self::default() }
+    }
+
+    pub fn in_table(table: impl Into<String>, file_name: impl Into<String>) -> Self {
+        Self { table: Some(table.into()), ..Self::at_key(file_name) }
+    }
+}
+
+/// The metadata of a put's last message. Without it a cut stream could pass for a short object.
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub struct PutEnd {
+    pub size_bytes: u64,
+    pub crc32: u32,
+}
+
+/// The ticket of a DoGet. A [`Download`] comes as metadata, then the bytes in message bodies.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Get {
+    pub key: String,
+    /// As in HTTP: `FIRST-LAST` inclusive, `FIRST-`, or `-COUNT` for the end.
+    pub range: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Download {
+    pub size_bytes: u64,
+}
+
+/// Answered in pages.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct List {
+    pub prefix: String,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Delete {
+    pub key: String,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Inspect {
+    pub key: String,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct GetStatus {}
+
+/// Declares a report. Later versions add fields, so other crates start from `default()`.
+macro_rules! reports {
+    ($($item:item)*) => {$(
+        #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+        #[serde(default)]
+        #[non_exhaustive]
+        $item
+    )*};
+}
+
+reports! {
+    pub struct ObjectInfo {
+        pub key: String,
+        pub size_bytes: u64,
+        /// All blocks and manifests.
+        pub stored_bytes: u64,
+        /// For Parquet.
+        pub rows: Option<u64>,
+        pub table: Option<String>,
+    }
+
+    pub struct Stored {
+        #[serde(flatten)]
+        pub object: ObjectInfo,
+        pub layout: String,
+        pub degraded_stripes: u64,
+    }
+
+    pub struct Inspection {
+        #[serde(flatten)]
+        pub object: ObjectInfo,
+        pub code: String,
+        /// The layout really used, which is `fixed` after a fallback.
+        pub layout: String,
+        /// Stored bytes over those of an ideal code, less one.
+        pub extra_storage: f64,
+        pub chunks: u64,
+        pub split_chunks: u64,
+        pub row_groups: u64,
+        /// Row groups that lie in one block.
+        pub whole_row_groups: u64,
+        pub manifest_nodes: Vec<u32>,
+        pub stripes: Vec<Vec<BlockInfo>>,
+    }
+
+    pub struct BlockInfo {
+        pub node: Option<u32>,
+        pub parity: bool,
+        pub size_bytes: u64,
+        pub chunks: u64,
+    }
+
+    pub struct StatusReport {
+        pub code: String,
+        pub nodes: Vec<NodeInfo>,
+        /// The catalog was lost, and `recover` has not rebuilt it yet.
+        pub needs_recovery: bool,
+        pub objects: u64,
+        pub size_bytes: u64,
+        pub stripes: u64,
+        /// Stripes with a block that is missing, damaged or on a node that is down.
+        pub degraded_stripes: u64,
+        /// Stripes with fewer than k good blocks in reach.
+        pub unreadable_stripes: u64,
+        /// Objects with fewer than m+1 manifests in reach.
+        pub degraded_manifests: u64,
+        /// How many more nodes the worst-off object could lose.
+        pub tolerable_failures: u64,
+    }
+
+    pub struct NodeInfo {
+        pub id: u32,
+        pub address: String,
+        pub zone: String,
+        pub up: bool,
+        pub draining: bool,
+        pub used_bytes: u64,
+        pub blocks: u64,
+        /// Why it is down.
+        pub problem: Option<String>,
+    }
+}

@@ -1,0 +1,23 @@
+//! How an object becomes blocks, and what those blocks look like as bytes.
+//!
+//! Everything here is a function of its arguments: this crate never opens a file or a socket,
+//! and knows nothing of nodes, catalogs or SQL.
+
+pub mod block;
+mod code;
+pub mod envelope;
+mod erasure;
+mod ids;
+mod layout;
+mod manifest;
+pub mod parquet_file;
+mod row_mask;
+pub mod table_schema;
+
+pub use code::Code;
+pub use envelope::FormatError;
+pub use erasure::{Coder, check_cpu};
+pub use ids::{BlockId, NodeId, ObjectId};
+pub use layout::{Budget, Chunk, Extent, Layout, Plan};
+pub use manifest::{Manifest, ParquetPart};
+pub use row_mask::RowMask;

@@ -1,0 +1,76 @@
+//! The one place where errors become gRPC statuses.
+
+use std::error::Error;
+use std::fmt::Display;
+
+use arrow::error::ArrowError;
+use datafusion::error::DataFusionError;
+use facstore_catalog::CatalogError;
+use facstore_codec::FormatError;
+use facstore_store::StoreError;
+use tonic::{Code, Status};
+
+/// A status travels in a header, where it may triple, and some clients take only 8 KiB of those.
+const MAX_MESSAGE_BYTES: usize = 2000;
+
+pub(crate) fn status(code: Code, message: impl Display) -> Status {
+    let mut message = message.to_string();
+    if message.len() > MAX_MESSAGE_BYTES {
+        message.truncate(message.floor_char_boundary(MAX_MESSAGE_BYTES));
+        message.push_str(" ...");
+    }
+    Status::new(code, message)
+}
+
+pub(crate) fn invalid(message: impl Display) -> Status {
+    status(Code::InvalidArgument, message)
+}
+
+pub(crate) fn internal(message: impl Display) -> Status {
+    tracing::error!("{message}");
+    status(Code::Internal, message)
+}
+
+pub(crate) fn storage(error: impl Into<StoreError>) -> Status {
+    let error = error.into();
+    let code = match &error {
+        StoreError::Unavailable(_) => Code::Unavailable,
+        StoreError::Lost(_) => Code::DataLoss,
+        StoreError::Full(_) => Code::ResourceExhausted,
+        StoreError::Invalid(_) | StoreError::NotTableData { .. } => Code::InvalidArgument,
+        StoreError::Format(format) | StoreError::Catalog(CatalogError::Format(format)) => {
+            match format {
+                FormatError::Newer { .. } => Code::FailedPrecondition,
+                FormatError::Damaged { .. } => Code::DataLoss,
+            }
+        }
+        StoreError::Catalog(catalog) => match catalog {
+            CatalogError::Unavailable(_) | CatalogError::Abandoned => Code::Unavailable,
+            CatalogError::NotFound(_) => Code::NotFound,
+            CatalogError::Exists(_) => Code::AlreadyExists,
+            CatalogError::Invalid(_) | CatalogError::DoesNotFit { .. } => Code::InvalidArgument,
+            _ => Code::FailedPrecondition,
+        },
+    };
+    status(code, error)
+}
+
+pub(crate) fn engine(error: DataFusionError) -> Status {
+    let mut causes = std::iter::successors(Some(&error as &dyn Error), |error| (*error).source());
+    if let Some(stored) = causes.find_map(|cause| cause.downcast_ref::<StoreError>()) {
+        return storage(stored.clone());
+    }
+    match error.find_root() {
+        root @ DataFusionError::ResourcesExhausted(_) => status(Code::ResourceExhausted, root),
+        DataFusionError::Internal(_)
+        | DataFusionError::ExecutionJoin(_)
+        | DataFusionError::IoError(_) => internal(&error),
+        // Not UNIMPLEMENTED for missing SQL features: drivers take that to mean the call itself.
+        DataFusionError::Plan(message) => invalid(message),
+        root => invalid(root),
+    }
+}
+
+pub(crate) fn arrow(error: ArrowError) -> Status {
+    engine(error.into())
+}

@@ -1,0 +1,200 @@
+//! One column of one row group, described so that it can be decoded without its file's footer.
+//!
+//! A flat column is one chunk. A nested one is a chunk for each leaf, and is decoded as a whole.
+
+mod values;
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use arrow::array::ArrayRef;
+use arrow::datatypes::{FieldRef, Schema};
+use bytes::Bytes;
+use datafusion::common::{Result, exec_datafusion_err, internal_err};
+use facstore_codec::parquet_file::without_panic;
+use facstore_codec::{RowMask, table_schema};
+use parquet::DecodeResult;
+use parquet::arrow::arrow_reader::{
+    ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReader, RowSelection,
+};
+use parquet::arrow::push_decoder::ParquetPushDecoderBuilder;
+use parquet::basic::CompressionCodec;
+use parquet::file::metadata::{
+    ColumnChunkMetaData, FileMetaData, ParquetMetaDataBuilder, RowGroupMetaData,
+};
+use parquet::file::page_index::offset_index::{OffsetIndexMetaData, PageLocation};
+use parquet::schema::types::SchemaDescPtr;
+
+pub(crate) use values::{Values, array_bytes};
+
+const MAX_BATCH_ROWS: usize = 8192;
+/// Wide rows get shorter batches, which also keeps string offsets within 32 bits.
+const BATCH_BYTES: f64 = (16 << 20) as f64;
+
+/// A column's position in its table's schema.
+pub(crate) type ColumnId = usize;
+
+/// What one file's column is, in any row group.
+#[derive(Debug)]
+pub(crate) struct ColumnType {
+    /// A Parquet schema with just this column.
+    pub(crate) parquet: SchemaDescPtr,
+    pub(crate) decoded: FieldRef,
+    /// What the table calls it, and the type that it is converted to.
+    pub(crate) table: FieldRef,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Leaf {
+    /// In the object.
+    pub(crate) range: Range<u64>,
+    pub(crate) codec: CompressionCodec,
+    /// Empty when unknown. Otherwise known for every leaf of the column.
+    pub(crate) pages: Arc<[PageLocation]>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Column {
+    pub(crate) kind: Arc<ColumnType>,
+    pub(crate) leaves: Vec<Leaf>,
+    /// An estimate of what a decoded row takes.
+    pub(crate) row_bytes: f64,
+}
+
+/// Stored bytes of a column, with their places in the object.
+pub(crate) type Pages = Vec<(Range<u64>, Bytes)>;
+
+impl Leaf {
+    /// The stored bytes that hold `rows`: the dictionary and their pages, or the whole chunk.
+    pub(crate) fn ranges(&self, rows: &RowMask) -> Vec<Range<u64>> {
+        if rows.is_all() || self.pages.is_empty() {
+            return vec![self.range.clone()];
+        }
+        let dictionary = self.range.start..self.pages[0].offset as u64;
+        let wanted = self
+            .pages
+            .iter()
+            .zip(page_rows(&self.pages, rows.rows()))
+            .filter(|(_, of_page)| rows.any_in(of_page.clone()));
+        let mut ranges = vec![dictionary];
+        for (page, _) in wanted {
+            let page = page.offset as u64..page.offset as u64 + page.compressed_page_size as u64;
+            match ranges.last_mut() {
+                Some(last) if last.end == page.start => last.end = page.end,
+                _ => ranges.push(page),
+            }
+        }
+        ranges.retain(|range| !range.is_empty());
+        ranges
+    }
+}
+
+/// The rows of each page.
+pub(crate) fn page_rows(pages: &[PageLocation], rows: usize) -> impl Iterator<Item = Range<usize>> {
+    let starts = pages.iter().map(|page| page.first_row_index as usize);
+    starts.clone().zip(starts.skip(1).chain([rows])).map(|(start, end)| start..end)
+}
+
+/// Whether an offset index is safe to follow: in order, inside its chunk and covering every row.
+pub(crate) fn pages_fit(pages: &[PageLocation], chunk: &Range<u64>, rows: usize) -> bool {
+    let mut free = (chunk.start as i64, 0);
+    pages.first().is_some_and(|first| first.first_row_index == 0)
+        && pages.iter().all(|page| {
+            let fits = page.offset >= free.0
+                && page.compressed_page_size > 0
+                && (free.1..rows as i64).contains(&page.first_row_index);
+            free = (
+                page.offset.saturating_add(page.compressed_page_size.into()),
+                page.first_row_index.saturating_add(1),
+            );
+            fits && free.0 as u64 <= chunk.end
+        })
+}
+
+impl Column {
+    pub(crate) fn ranges(&self, rows: &RowMask) -> Vec<Range<u64>> {
+        self.leaves.iter().flat_map(|leaf| leaf.ranges(rows)).collect()
+    }
+
+    /// What fetching `rows` compressed would move.
+    pub(crate) fn stored_bytes(&self, rows: &RowMask) -> u64 {
+        self.ranges(rows).iter().map(|range| range.end - range.start).sum()
+    }
+
+    /// The values of `rows` in the table's type, decoded as they are taken. `pages` must cover
+    /// [`Self::ranges`] for these rows or more.
+    pub(crate) fn decode(&self, rows: &RowMask, pages: Pages) -> Result<Values> {
+        let name = self.kind.table.name().clone();
+        let failed =
+            move |cause: String| exec_datafusion_err!("cannot decode column {name:?}: {cause}");
+        let mut reader = without_panic(|| self.reader(rows, pages)).map_err(&failed)??;
+        let target = self.kind.table.data_type().clone();
+        let mut next = move || -> Result<Option<ArrayRef>, String> {
+            let batch = without_panic(|| reader.next())?.transpose().map_err(|e| e.to_string())?;
+            batch
+                .map(|batch| table_schema::conform(batch.column(0), &target))
+                .transpose()
+                .map_err(|e| e.to_string())
+        };
+        Ok(Values::new(std::iter::from_fn(move || next().map_err(&failed).transpose())))
+    }
+
+    /// Describes the column to the decoder as a file with one row group and no other column.
+    fn reader(&self, rows: &RowMask, pages: Pages) -> Result<ParquetRecordBatchReader> {
+        let (schema, total_rows) = (&self.kind.parquet, rows.rows() as i64);
+        let chunks = self.leaves.iter().zip(schema.columns()).map(|(leaf, descriptor)| {
+            ColumnChunkMetaData::builder(descriptor.clone())
+                .set_compression_codec(leaf.codec)
+                .set_data_page_offset(leaf.range.start as i64)
+                .set_total_compressed_size((leaf.range.end - leaf.range.start) as i64)
+                .build()
+        });
+        let group = RowGroupMetaData::builder(schema.clone())
+            .set_num_rows(total_rows)
+            .set_column_metadata(chunks.collect::<Result<_, _>>()?)
+            .build()?;
+        let index = |leaf: &Leaf| {
+            let page_locations = leaf.pages.to_vec();
+            (!page_locations.is_empty()).then_some(OffsetIndexMetaData {
+                page_locations,
+                unencoded_byte_array_data_bytes: None,
+            })
+        };
+        let offset_index: Option<Vec<_>> = self.leaves.iter().map(index).collect();
+        let metadata = ParquetMetaDataBuilder::new(FileMetaData::new(
+            1,
+            total_rows,
+            None,
+            None,
+            schema.clone(),
+            None,
+        ))
+        .add_row_group(group)
+        .set_offset_index(offset_index.filter(|_| !rows.is_all()).map(|index| vec![index]))
+        .build();
+        let options = ArrowReaderOptions::new()
+            .with_schema(Arc::new(Schema::new([self.kind.decoded.clone()])));
+        let mut builder = ParquetPushDecoderBuilder::new_with_metadata(
+            ArrowReaderMetadata::try_new(Arc::new(metadata), options)?,
+        )
+        .with_batch_size(batch_rows(self.row_bytes));
+        if !rows.is_all() {
+            builder =
+                builder.with_row_selection(RowSelection::from_boolean_buffer(rows.bits().clone()));
+        }
+        let mut decoder = builder.build()?;
+        let (ranges, bytes) = pages.into_iter().unzip();
+        decoder.push_ranges(ranges, bytes)?;
+        match decoder.try_next_reader()? {
+            DecodeResult::Data(reader) => Ok(reader),
+            DecodeResult::NeedsData(ranges) => {
+                internal_err!("the decoder asks for unread bytes {ranges:?}")
+            }
+            DecodeResult::Finished => internal_err!("no rows were selected for decoding"),
+        }
+    }
+}
+
+fn batch_rows(row_bytes: f64) -> usize {
+    ((BATCH_BYTES / row_bytes) as usize).clamp(1, MAX_BATCH_ROWS)
+}

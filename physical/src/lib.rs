@@ -1,0 +1,27 @@
+//! SQL over the store: tables, the scan that sends work to the chunks, and the tasks that nodes
+//! run for it.
+//!
+//! This is the only crate that plans or runs a query. It knows nothing of Flight, of who is asking,
+//! or of how a request reaches a node.
+
+mod column;
+mod engine;
+mod filter;
+mod prune;
+mod query_log;
+mod scan;
+mod settings;
+mod sql;
+mod system;
+mod table;
+mod task;
+
+pub use engine::{Description, Engine, Outcome, Request, TableInfo};
+pub use settings::Settings;
+pub use sql::{CATALOG_NAME, split_statements};
+pub use task::ChunkTasks;
+
+/// A storage error, in the form that survives the trip up through a plan.
+fn external(error: impl Into<facstore_store::StoreError>) -> datafusion::error::DataFusionError {
+    datafusion::error::DataFusionError::External(Box::new(error.into()))
+}

@@ -1,0 +1,53 @@
+//! What a scan did, for EXPLAIN ANALYZE and `system.queries`.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use facstore_store::Traffic;
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Counter {
+    /// Stored bytes that the scan covered after pruning.
+    BytesScanned,
+    /// Bytes of requests and replies between nodes.
+    BytesMoved,
+    /// Never read, thanks to statistics, a Bloom filter or the page index.
+    ChunksPruned,
+    /// Filtered on their node.
+    ChunksFiltered,
+    ChunksProjectedRemotely,
+    /// Sent compressed to the coordinator.
+    ChunksFetched,
+    /// Tasks that the coordinator did itself because their node failed or was slow.
+    TasksTakenOver,
+}
+
+impl Counter {
+    pub(crate) const ALL: [(Self, &str); 7] = [
+        (Self::BytesScanned, "bytes_scanned"),
+        (Self::BytesMoved, "bytes_moved"),
+        (Self::ChunksPruned, "chunks_pruned"),
+        (Self::ChunksFiltered, "chunks_filtered"),
+        (Self::ChunksProjectedRemotely, "chunks_projected_remotely"),
+        (Self::ChunksFetched, "chunks_fetched"),
+        (Self::TasksTakenOver, "tasks_taken_over"),
+    ];
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Counters {
+    counts: [AtomicU64; Counter::ALL.len()],
+    pub(crate) traffic: Traffic,
+}
+
+impl Counters {
+    pub(crate) fn add(&self, counter: Counter, amount: u64) {
+        self.counts[counter as usize].fetch_add(amount, Ordering::Relaxed);
+    }
+
+    pub(crate) fn get(&self, counter: Counter) -> u64 {
+        match counter {
+            Counter::BytesMoved => self.traffic.bytes(),
+            _ => self.counts[counter as usize].load(Ordering::Relaxed),
+        }
+    }
+}

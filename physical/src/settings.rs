@@ -1,0 +1,133 @@
+//! What SET may change for a connection.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::str::FromStr;
+use std::sync::Arc;
+
+use datafusion::common::{Result, plan_err};
+use datafusion::config::{ConfigEntry, ConfigExtension, ConfigOptions, ExtensionOptions};
+use datafusion::execution::{FunctionRegistry, SessionState};
+
+const PUSHDOWN: &str = "facstore.pushdown";
+const TIME_ZONE: &str = "datafusion.execution.time_zone";
+/// Options that only shape a plan. Others reach the server's files, memory or catalog.
+const OPEN_FAMILIES: [&str; 2] = ["datafusion.optimizer.", "datafusion.explain."];
+const BOUNDED: [(&str, usize); 3] = [
+    ("datafusion.execution.target_partitions", 256),
+    ("datafusion.execution.batch_size", 1 << 20),
+    ("datafusion.optimizer.max_passes", 10),
+];
+/// Settings travel in a header with every request.
+const MAX_BYTES: usize = 2048;
+
+/// The options that differ from their defaults.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Settings(pub BTreeMap<String, String>);
+
+impl Settings {
+    /// `base` with these settings. They come from the client, so they are checked each time.
+    pub(crate) fn apply(&self, base: &SessionState) -> Result<SessionState> {
+        if self.0.iter().map(|(name, value)| name.len() + value.len()).sum::<usize>() > MAX_BYTES {
+            return plan_err!("a connection's settings may take {MAX_BYTES} bytes; RESET some");
+        }
+        let mut state = base.clone();
+        for (name, value) in &self.0 {
+            check(name, value)?;
+            state.config_mut().options_mut().set(name, value)?;
+        }
+        // This one drops rows in DataFusion 55, and its umbrella option would switch it back on.
+        if state.config_options().optimizer.enable_aggregate_dynamic_filter_pushdown {
+            state.config_mut().options_mut().optimizer.enable_aggregate_dynamic_filter_pushdown =
+                false;
+        }
+        if self.0.contains_key(TIME_ZONE) {
+            let functions = state.scalar_functions().values();
+            let zoned: Vec<_> = functions
+                .filter_map(|f| f.inner().with_updated_config(state.config_options()))
+                .collect();
+            zoned
+                .into_iter()
+                .try_for_each(|function| state.register_udf(Arc::new(function)).map(drop))?;
+        }
+        state.mark_start_execution();
+        Ok(state)
+    }
+}
+
+fn check(name: &str, value: &str) -> Result<()> {
+    match BOUNDED.iter().find(|(bounded, _)| *bounded == name) {
+        Some((_, most)) if value.parse().is_ok_and(|number| (1..=*most).contains(&number)) => {
+            Ok(())
+        }
+        Some((_, most)) => plan_err!("{name} must be from 1 to {most}"),
+        None if name == TIME_ZONE => Ok(arrow::array::timezone::Tz::from_str(value).map(drop)?),
+        None if name == PUSHDOWN || OPEN_FAMILIES.iter().any(|family| name.starts_with(family)) => {
+            Ok(())
+        }
+        None => plan_err!(
+            "{name:?} cannot be set; {PUSHDOWN}, the time zone and DataFusion's optimizer options can"
+        ),
+    }
+}
+
+/// Where a scan's work runs.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) enum Pushdown {
+    /// Filter on the nodes, and project each chunk by whichever route moves fewer bytes.
+    #[default]
+    Auto,
+    Always,
+    /// Fetch compressed chunks and do everything at the coordinator.
+    Never,
+}
+
+impl Pushdown {
+    pub(crate) fn of(options: &ConfigOptions) -> Self {
+        options.extensions.get::<Self>().copied().unwrap_or_default()
+    }
+}
+
+impl fmt::Display for Pushdown {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Auto => "auto",
+            Self::Always => "always",
+            Self::Never => "never",
+        })
+    }
+}
+
+impl ConfigExtension for Pushdown {
+    const PREFIX: &'static str = "facstore";
+}
+
+impl ExtensionOptions for Pushdown {
+    fn as_any(&self) -> &dyn std::any::Any {
+        self
+    }
+
+    fn as_any_mut(&mut self) -> &mut dyn std::any::Any {
+        self
+    }
+
+    fn cloned(&self) -> Box<dyn ExtensionOptions> {
+        Box::new(*self)
+    }
+
+    fn set(&mut self, _: &str, value: &str) -> Result<()> {
+        match [Self::Auto, Self::Always, Self::Never]
+            .iter()
+            .find(|mode| mode.to_string().eq_ignore_ascii_case(value))
+        {
+            Some(mode) => *self = *mode,
+            None => return plan_err!("{PUSHDOWN} is 'auto', 'always' or 'never', not {value:?}"),
+        }
+        Ok(())
+    }
+
+    fn entries(&self) -> Vec<ConfigEntry> {
+        let description = "Where scans filter and project: auto, always (on the nodes) or never";
+        vec![ConfigEntry { key: PUSHDOWN.into(), value: Some(self.to_string()), description }]
+    }
+}

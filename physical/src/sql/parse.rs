@@ -1,0 +1,65 @@
+//! Text to statements.
+
+use datafusion::common::{Result, plan_err};
+use datafusion::execution::SessionState;
+use datafusion::sql::parser::{DFParserBuilder, Statement};
+use datafusion::sql::sqlparser::dialect::GenericDialect;
+use datafusion::sql::sqlparser::parser::ParserError;
+use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer};
+
+use super::parameters;
+
+pub(super) fn one_statement(sql: &str, state: &SessionState) -> Result<Statement> {
+    let mut tokens =
+        Tokenizer::new(&GenericDialect, sql).tokenize_with_location().map_err(ParserError::from)?;
+    parameters::number(&mut tokens)?;
+    let limit = state.config_options().sql_parser.recursion_limit;
+    let mut statements = DFParserBuilder::new(tokens)
+        .with_recursion_limit(limit.into())
+        .build()?
+        .parse_statements()?;
+    match (statements.pop_front(), statements.len()) {
+        (Some(statement), 0) => refuse_files(&statement).map(|()| statement),
+        (None, _) => plan_err!("there is no SQL statement to run"),
+        (Some(_), more) => plan_err!("send one SQL statement at a time, not {}", more + 1),
+    }
+}
+
+fn refuse_files(statement: &Statement) -> Result<()> {
+    match statement {
+        Statement::CreateExternalTable(_) | Statement::CopyTo(_) => {
+            plan_err!(
+                "SQL cannot read or write the server's files; use `facstore put` and `facstore get`"
+            )
+        }
+        Statement::Explain(explain) => refuse_files(&explain.statement),
+        Statement::Statement(_) | Statement::Reset(_) => Ok(()),
+    }
+}
+
+/// Cuts a script at its semicolons. Returns the finished statements and what follows the last,
+/// which is empty if that is only spaces and comments.
+pub fn split_statements(script: &str) -> (Vec<&str>, &str) {
+    let mut tokens: Vec<TokenWithSpan> = Vec::new();
+    // An open quote or comment ends the tokens early, and makes the rest unfinished.
+    let is_open = Tokenizer::new(&GenericDialect, script)
+        .tokenize_with_location_into_buf(&mut tokens)
+        .is_err();
+    let line_starts: Vec<usize> =
+        [0].into_iter().chain(script.match_indices('\n').map(|(at, _)| at + 1)).collect();
+    let (mut statements, mut start, mut has_text) = (Vec::new(), 0, false);
+    for TokenWithSpan { token, span } in tokens {
+        match token {
+            Token::SemiColon => {
+                let line = line_starts[span.start.line as usize - 1];
+                let before = script[line..].chars().take(span.start.column as usize - 1);
+                let end = line + before.map(char::len_utf8).sum::<usize>();
+                statements.extend(has_text.then(|| script[start..end].trim()));
+                (start, has_text) = (end + 1, false);
+            }
+            Token::Whitespace(_) => {}
+            _ => has_text = true,
+        }
+    }
+    (statements, if has_text || is_open { script[start..].trim_start() } else { "" })
+}

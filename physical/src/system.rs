@@ -1,0 +1,211 @@
+//! The `system` schema: the store's own state as tables.
+
+use std::sync::Arc;
+use std::time::UNIX_EPOCH;
+
+use arrow::array::{
+    ArrayRef, BooleanArray, Float64Array, Int64Array, RecordBatch, StringArray,
+    TimestampMicrosecondArray,
+};
+use arrow::datatypes::SchemaRef;
+use async_trait::async_trait;
+use datafusion::catalog::{MemTable, Session, TableProvider};
+use datafusion::common::Result;
+use datafusion::logical_expr::{Expr, TableType};
+use datafusion::physical_plan::ExecutionPlan;
+use facstore_catalog::ObjectRecord;
+use facstore_store::{ChunkPlace, NodeHealth};
+
+use crate::engine::Shared;
+use crate::external;
+use crate::query_log::{End, Query};
+use crate::scan::Counter;
+
+pub(crate) const SCHEMA_NAME: &str = "system";
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Kind {
+    Chunks,
+    Nodes,
+    Objects,
+    Queries,
+}
+
+pub(crate) const TABLES: [(&str, Kind); 4] = [
+    ("chunks", Kind::Chunks),
+    ("nodes", Kind::Nodes),
+    ("objects", Kind::Objects),
+    ("queries", Kind::Queries),
+];
+
+#[derive(Debug)]
+pub(crate) struct SystemTable {
+    pub(crate) kind: Kind,
+    pub(crate) shared: Arc<Shared>,
+}
+
+#[async_trait]
+impl TableProvider for SystemTable {
+    fn schema(&self) -> SchemaRef {
+        let empty = match self.kind {
+            Kind::Chunks => chunks("", &[]),
+            Kind::Nodes => nodes(&[]),
+            Kind::Objects => objects(&[]),
+            Kind::Queries => queries(&[]),
+        };
+        empty.schema()
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::View
+    }
+
+    async fn scan(
+        &self,
+        state: &dyn Session,
+        projection: Option<&Vec<usize>>,
+        filters: &[Expr],
+        limit: Option<usize>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let store = &self.shared.store;
+        let batches = match self.kind {
+            Kind::Nodes => vec![nodes(&store.nodes().await)],
+            Kind::Objects => vec![objects(&store.open_all("").await.map_err(external)?.0)],
+            Kind::Queries => vec![queries(&self.shared.log.recent())],
+            Kind::Chunks => {
+                let (records, _pin) = store.open_all("").await.map_err(external)?;
+                let parquet: Vec<_> =
+                    records.iter().filter(|record| record.rows.is_some()).cloned().collect();
+                let loaded = store.load(&parquet).await.map_err(external)?;
+                let of_object = |o: &facstore_store::Object| {
+                    Ok(chunks(&o.record.key, &o.chunks().map_err(external)?))
+                };
+                loaded.iter().map(of_object).collect::<Result<_>>()?
+            }
+        };
+        MemTable::try_new(self.schema(), vec![batches])?
+            .scan(state, projection, filters, limit)
+            .await
+    }
+}
+
+fn queries(rows: &[Arc<Query>]) -> RecordBatch {
+    fn end(query: &Query) -> Option<&End> {
+        query.end.get().map(|(_, end)| end)
+    }
+    let mut table = Columns::of(rows)
+        .number("id", |q| Some(q.id))
+        .text("sql", |q| Some(q.sql.clone()))
+        .text("state", |q| {
+            Some(match end(q) {
+                None => "running",
+                Some(End::Finished { .. }) => "finished",
+                Some(End::Failed(_)) => "failed",
+                Some(End::Cancelled) => "cancelled",
+            })
+        })
+        .time("started_at", |q| {
+            q.started_at.duration_since(UNIX_EPOCH).unwrap_or_default().as_micros() as u64
+        })
+        .add(
+            "duration_ms",
+            Float64Array::from_iter_values(rows.iter().map(|q| q.duration().as_secs_f64() * 1e3)),
+        )
+        .number(
+            "rows",
+            |q| if let Some(End::Finished { rows }) = end(q) { Some(*rows) } else { None },
+        )
+        .text("error", |q| {
+            if let Some(End::Failed(error)) = end(q) { Some(error.clone()) } else { None }
+        });
+    for (counter, name) in Counter::ALL {
+        table = table.number(name, |q| Some(q.total(counter)));
+    }
+    table.finish()
+}
+
+fn nodes(rows: &[NodeHealth]) -> RecordBatch {
+    Columns::of(rows)
+        .number("id", |node| Some(node.record.id.into()))
+        .text("address", |node| Some(node.record.address.clone()))
+        .text("zone", |node| Some(node.record.zone.clone()).filter(|zone| !zone.is_empty()))
+        .flag("up", |node| node.problem.is_none())
+        .number("used_bytes", |node| node.problem.is_none().then_some(node.used_bytes))
+        .number("blocks", |node| node.problem.is_none().then_some(node.blocks))
+        .text("problem", |node| node.problem.clone())
+        .finish()
+}
+
+fn objects(rows: &[Arc<ObjectRecord>]) -> RecordBatch {
+    Columns::of(rows)
+        .text("key", |object| Some(object.key.clone()))
+        .text("table_schema", |object| Some(object.table()?.schema().to_owned()))
+        .text("table_name", |object| Some(object.table()?.name().to_owned()))
+        .number("size_bytes", |object| Some(object.size()))
+        .number("stored_bytes", |object| Some(object.stored_bytes()))
+        .number("rows", |object| object.rows)
+        .text("code", |object| Some(object.code.to_string()))
+        .number("stripes", |object| Some(object.stripes.len() as u64))
+        .time("created_at", |object| object.created_micros)
+        .finish()
+}
+
+fn chunks(key: &str, rows: &[ChunkPlace]) -> RecordBatch {
+    Columns::of(rows)
+        .text("key", |_| Some(key))
+        .number("row_group", |chunk| Some(chunk.row_group as u64))
+        .text("column_name", |chunk| Some(chunk.column.clone()))
+        .number("offset_bytes", |chunk| Some(chunk.range.start))
+        .number("size_bytes", |chunk| Some(chunk.range.end - chunk.range.start))
+        .flag("split", |chunk| chunk.whole.is_none())
+        .number("stripe", |chunk| Some(chunk.whole?.0.stripe.into()))
+        .number("block", |chunk| Some(chunk.whole?.0.index.into()))
+        .number("node", |chunk| Some(chunk.whole?.1.0.into()))
+        .finish()
+}
+
+/// Builds a table column by column, so that names, types and values are given in one place.
+struct Columns<'a, T> {
+    rows: &'a [T],
+    columns: Vec<(&'static str, ArrayRef, bool)>,
+}
+
+impl<'a, T> Columns<'a, T> {
+    fn of(rows: &'a [T]) -> Self {
+        Self { rows, columns: Vec::new() }
+    }
+
+    fn add(mut self, name: &'static str, values: impl arrow::array::Array + 'static) -> Self {
+        self.columns.push((name, Arc::new(values), true));
+        self
+    }
+
+    /// Signed, because JDBC has no unsigned types.
+    fn number(self, name: &'static str, value: impl Fn(&T) -> Option<u64>) -> Self {
+        let values = Int64Array::from_iter(
+            self.rows.iter().map(|row| value(row).map(|number| number as i64)),
+        );
+        self.add(name, values)
+    }
+
+    fn text<S: AsRef<str>>(self, name: &'static str, value: impl Fn(&T) -> Option<S>) -> Self {
+        let values = StringArray::from_iter(self.rows.iter().map(value));
+        self.add(name, values)
+    }
+
+    fn flag(self, name: &'static str, value: impl Fn(&T) -> bool) -> Self {
+        let values = BooleanArray::from_iter(self.rows.iter().map(|row| Some(value(row))));
+        self.add(name, values)
+    }
+
+    fn time(self, name: &'static str, micros: impl Fn(&T) -> u64) -> Self {
+        let values = TimestampMicrosecondArray::from_iter_values(
+            self.rows.iter().map(|row| micros(row) as i64),
+        );
+        self.add(name, values.with_timezone("UTC"))
+    }
+
+    fn finish(self) -> RecordBatch {
+        RecordBatch::try_from_iter_with_nullable(self.columns).expect("columns of one length")
+    }
+}

@@ -1,0 +1,61 @@
+//! What each command does.
+
+mod demo;
+mod objects;
+mod reports;
+mod sample_data;
+mod serve;
+mod shell;
+
+use std::io::Write;
+
+use anyhow::Result;
+use facstore_client::Client;
+
+use crate::arguments::{Command, Connection, Report};
+
+pub(crate) async fn run(command: Command) -> Result<()> {
+    match command {
+        Command::Demo(demo) => demo::run(demo).await,
+        Command::Serve(serve) => serve::run(serve).await,
+        Command::Put(put) => objects::put(put).await,
+        Command::Get(get) => objects::get(get).await,
+        Command::Sql(sql) => shell::run(sql).await,
+        Command::Rm { keys, connection } => objects::remove(&keys, &connection).await,
+        Command::Ls { prefix, report } => {
+            let objects = report.connection.open().await?.list(&prefix.unwrap_or_default()).await?;
+            report.print(&objects[..], reports::objects)
+        }
+        Command::Inspect { key, report } => {
+            report.print(&report.connection.open().await?.inspect(&key).await?, reports::inspection)
+        }
+        Command::Status(report) => {
+            report.print(&report.connection.open().await?.status().await?, reports::status)
+        }
+    }
+}
+
+impl Connection {
+    async fn open(&self) -> Result<Client> {
+        Ok(Client::connect(&self.server).await?)
+    }
+}
+
+impl Report {
+    fn print<T: serde::Serialize + ?Sized>(
+        &self,
+        value: &T,
+        as_text: impl Fn(&T) -> String,
+    ) -> Result<()> {
+        say(if self.json { serde_json::to_string_pretty(value)? } else { as_text(value) })
+    }
+}
+
+/// Like `println!`, without its panic when the reader has gone.
+fn say(text: impl AsRef<str>) -> Result<()> {
+    let text = text.as_ref();
+    if !text.is_empty() {
+        writeln!(std::io::stdout(), "{text}")?;
+    }
+    Ok(())
+}

@@ -1,0 +1,104 @@
+//! The seam between a node and its storage.
+
+use std::fmt::Debug;
+use std::fs::{self, File, OpenOptions};
+use std::io::{self, Read, Seek, SeekFrom, Write};
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+
+/// A tree of files with a POSIX file system's promises: after a power cut, a file's bytes are
+/// there only if the file was synced, and its name only if its directory was.
+///
+/// Paths are relative, and `""` is the root.
+pub trait Disk: Debug + Send + Sync {
+    /// Succeeds if it exists. Only the root's parents are created with it.
+    fn create_dir(&self, path: &str) -> io::Result<()>;
+    /// Adds to a file that is `offset` bytes long. Offset 0 starts it afresh.
+    fn append(&self, path: &str, offset: u64, data: &[u8]) -> io::Result<()>;
+    /// Flushes a file or a directory.
+    fn sync(&self, path: &str) -> io::Result<()>;
+    fn rename(&self, from: &str, to: &str) -> io::Result<()>;
+    /// As much of `range` as the file has.
+    fn read(&self, path: &str, range: Range<u64>) -> io::Result<Vec<u8>>;
+    /// The names and sizes in a directory.
+    fn list(&self, path: &str) -> io::Result<Vec<(String, u64)>>;
+    fn remove(&self, path: &str) -> io::Result<()>;
+}
+
+#[derive(Debug)]
+pub struct LocalDisk {
+    root: PathBuf,
+}
+
+impl LocalDisk {
+    pub fn new(root: impl Into<PathBuf>) -> Self {
+        Self { root: root.into() }
+    }
+}
+
+/// Like `create_dir_all`, and the new names survive a power cut.
+pub(crate) fn create_dir_durably(path: &Path) -> io::Result<()> {
+    let path = std::path::absolute(path)?;
+    let missing = path.ancestors().take_while(|dir| !dir.exists()).count();
+    fs::create_dir_all(&path)?;
+    path.ancestors().skip(1).take(missing).try_for_each(|parent| File::open(parent)?.sync_all())
+}
+
+impl Disk for LocalDisk {
+    fn create_dir(&self, path: &str) -> io::Result<()> {
+        if path.is_empty() {
+            return create_dir_durably(&self.root);
+        }
+        match fs::create_dir(self.root.join(path)) {
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
+            done => done,
+        }
+    }
+
+    fn append(&self, path: &str, offset: u64, data: &[u8]) -> io::Result<()> {
+        let path = self.root.join(path);
+        let mut file = match offset {
+            0 => File::create(path)?,
+            _ => OpenOptions::new().append(true).open(path)?,
+        };
+        let len = file.metadata()?.len();
+        if len != offset {
+            return Err(io::Error::other(format!("the file has {len} bytes, not {offset}")));
+        }
+        file.write_all(data)
+    }
+
+    fn sync(&self, path: &str) -> io::Result<()> {
+        File::open(self.root.join(path))?.sync_all()
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        fs::rename(self.root.join(from), self.root.join(to))
+    }
+
+    fn read(&self, path: &str, range: Range<u64>) -> io::Result<Vec<u8>> {
+        let mut file = File::open(self.root.join(path))?;
+        let len = range.end.min(file.metadata()?.len()).saturating_sub(range.start);
+        let mut bytes = Vec::with_capacity(len as usize);
+        file.seek(SeekFrom::Start(range.start))?;
+        file.take(len).read_to_end(&mut bytes)?;
+        Ok(bytes)
+    }
+
+    fn list(&self, path: &str) -> io::Result<Vec<(String, u64)>> {
+        let mut found = Vec::new();
+        for entry in fs::read_dir(self.root.join(path))? {
+            let entry = entry?;
+            match entry.metadata() {
+                Ok(about) => found.push((entry.file_name().to_string_lossy().into(), about.len())),
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(found)
+    }
+
+    fn remove(&self, path: &str) -> io::Result<()> {
+        fs::remove_file(self.root.join(path))
+    }
+}

@@ -1,0 +1,216 @@
+//! Objects and tables as their readers see them.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use facstore_catalog::{CatalogError, ObjectRecord, Table, TableName};
+use facstore_codec::NodeId;
+use futures::stream::{self, Stream, StreamExt, TryStreamExt};
+use tokio::time::{Instant, sleep, timeout};
+
+use crate::read::StripeRead;
+use crate::wire::{Call, MAX_NAMES, MAX_PIECE_BYTES};
+use crate::{Object, Pin, Result, Store, StoreError, Traffic};
+
+const READS_IN_FLIGHT: usize = 8;
+/// A get holds this many pieces of this size, whatever the object's.
+const GET_LOOK_AHEAD: usize = 4;
+const GET_PIECE_BYTES: u64 = 2 << 20;
+/// A node that answers pings may take this many times longer over a task than is usual.
+const TASK_PATIENCE: u32 = 20;
+
+/// Ranges of one block that travel in one request.
+#[derive(Default)]
+struct BlockRead {
+    ranges: Vec<Range<u64>>,
+    /// For each range, its place among the pieces of the whole read.
+    pieces: Vec<usize>,
+    bytes: u64,
+}
+
+impl Store {
+    pub async fn open(&self, key: &str) -> Result<(Object, Pin)> {
+        let pin = self.activity.pin();
+        let record = self.catalog.object(key).await?;
+        let record = Arc::new(record.ok_or_else(|| CatalogError::NotFound(key.into()))?);
+        pin.hold([record.clone()].into());
+        Ok((self.load(&[record]).await?.swap_remove(0), pin))
+    }
+
+    /// The table as it is now, which stays readable for as long as the pin lasts.
+    pub async fn open_table(&self, name: &TableName) -> Result<Option<(Arc<Table>, Pin)>> {
+        let pin = self.activity.pin();
+        let Some(revision) = self.catalog.table_revision(name).await? else { return Ok(None) };
+        let table = match self.tables.get(name).filter(|table| table.revision == revision) {
+            Some(table) => table,
+            None => {
+                let Some(table) = self.catalog.table(name).await?.map(Arc::new) else {
+                    return Ok(None);
+                };
+                self.tables.insert(name.clone(), table.clone());
+                table
+            }
+        };
+        pin.hold(table.objects.clone());
+        Ok(Some((table, pin)))
+    }
+
+    /// The objects under a prefix as they are now, pinned.
+    pub async fn open_all(&self, prefix: &str) -> Result<(Arc<[Arc<ObjectRecord>]>, Pin)> {
+        let pin = self.activity.pin();
+        let records = self.catalog.objects(prefix, "", usize::MAX).await?;
+        let records: Arc<[_]> = records.into_iter().map(Arc::new).collect();
+        pin.hold(records.clone());
+        Ok((records, pin))
+    }
+
+    /// The bytes of each range of the object.
+    pub async fn read(
+        &self,
+        object: &Object,
+        ranges: &[Range<u64>],
+        traffic: &Traffic,
+    ) -> Result<Vec<Bytes>> {
+        let mut by_block = BTreeMap::<(u32, u32), Vec<BlockRead>>::new();
+        let mut pieces_of = Vec::new();
+        let mut count = 0;
+        for range in ranges {
+            check_range(object, range)?;
+            let first = count;
+            for extent in object.manifest.plan.locate(range.clone()) {
+                let reads = by_block.entry((extent.stripe, extent.index)).or_default();
+                for part in split(extent.block_range(), MAX_PIECE_BYTES) {
+                    if !reads.last().is_some_and(|read| read.has_room_for(&part)) {
+                        reads.push(BlockRead::default());
+                    }
+                    reads.last_mut().expect("just pushed").add(part, count);
+                    count += 1;
+                }
+            }
+            pieces_of.push(first..count);
+        }
+
+        let reads = by_block
+            .into_iter()
+            .flat_map(|(block, reads)| reads.into_iter().map(move |r| (block, r)));
+        let mut replies = stream::iter(reads.collect::<Vec<_>>())
+            .map(|((stripe, index), read)| async move {
+                let of_stripe = StripeRead {
+                    store: self,
+                    object: &object.record,
+                    stripe,
+                    ranges: &read.ranges,
+                    traffic,
+                };
+                Ok::<_, StoreError>((of_stripe.block(index as usize).await?, read))
+            })
+            .buffer_unordered(READS_IN_FLIGHT);
+        let mut pieces = vec![Bytes::new(); count];
+        while let Some((mut bytes, read)) = replies.try_next().await? {
+            for (range, piece) in read.ranges.iter().zip(read.pieces) {
+                pieces[piece] = bytes.split_to((range.end - range.start) as usize);
+            }
+        }
+        let join = |of_range: Range<usize>| match &pieces[of_range] {
+            [only] => only.clone(),
+            several => several.concat().into(),
+        };
+        Ok(pieces_of.into_iter().map(join).collect())
+    }
+
+    /// A range of the object in order. A whole object is also checked against the checksum that it
+    /// arrived with, and the stream fails at its end if they differ.
+    pub fn stream(
+        self: &Arc<Self>,
+        (object, pin): (Object, Pin),
+        range: Range<u64>,
+    ) -> Result<impl Stream<Item = Result<Bytes>> + use<>> {
+        check_range(&object, &range)?;
+        let manifest = object.manifest.clone();
+        let mut left = range.end - range.start;
+        let mut checksum = (left == manifest.plan.size()).then(crc32fast::Hasher::new);
+        let (store, pin) = (self.clone(), Arc::new(pin));
+        let pieces = stream::iter(split(range, GET_PIECE_BYTES)).map(move |piece| {
+            let (store, object, pin) = (store.clone(), object.clone(), pin.clone());
+            // Spawned, so that reads go on while the receiver is slow to take the last piece.
+            crate::spawn(async move {
+                let _pin = pin;
+                Ok(store.read(&object, &[piece], &Traffic::default()).await?.swap_remove(0))
+            })
+        });
+        Ok(pieces.buffered(GET_LOOK_AHEAD).map(move |piece: Result<Bytes>| {
+            let piece = piece?;
+            left -= piece.len() as u64;
+            checksum.iter_mut().for_each(|checksum| checksum.update(&piece));
+            match checksum.take_if(|_| left == 0).map(|checksum| checksum.finalize()) {
+                Some(found) if found != manifest.checksum => {
+                    Err(StoreError::Lost(format!("{:?} does not match its checksum", manifest.key)))
+                }
+                _ => Ok(piece),
+            }
+        }))
+    }
+
+    /// Runs a query's task over about `bytes` of a node's blocks. `None` means that the node
+    /// failed or is too slow, and that the caller should read the blocks and do the work itself.
+    pub async fn run_task(
+        &self,
+        node: NodeId,
+        task: Bytes,
+        bytes: u64,
+        traffic: &Traffic,
+    ) -> Option<Bytes> {
+        let peer = self.roster.get(node).filter(|peer| !peer.is_slow())?;
+        let asked = Instant::now();
+        let given_up = async {
+            for _ in 0..TASK_PATIENCE {
+                sleep(self.hedging.tasks.delay(bytes)).await;
+                // A ping tells a long task from a frozen node.
+                let ping = timeout(self.hedging.reads.delay(0) * 5, peer.knock(Call::Ping(())));
+                if !matches!(ping.await, Ok(Ok(_))) {
+                    break;
+                }
+            }
+            peer.set_slow(true);
+        };
+        let reply = tokio::select! {
+            biased;
+            reply = peer.call(Call::Task(task), traffic) => reply,
+            () = given_up => return None,
+        };
+        let reply = reply.inspect_err(|fault| tracing::debug!("task failed: {fault}")).ok()?;
+        self.hedging.tasks.record(asked, bytes);
+        Some(reply.data)
+    }
+}
+
+impl BlockRead {
+    fn has_room_for(&self, range: &Range<u64>) -> bool {
+        self.ranges.len() < MAX_NAMES
+            && self.bytes + (range.end - range.start) <= MAX_PIECE_BYTES
+            && self.ranges.last().is_none_or(|last| last.end <= range.start)
+    }
+
+    fn add(&mut self, range: Range<u64>, piece: usize) {
+        self.bytes += range.end - range.start;
+        self.ranges.push(range);
+        self.pieces.push(piece);
+    }
+}
+
+fn check_range(object: &Object, range: &Range<u64>) -> Result<()> {
+    let (key, size) = (&object.record.key, object.manifest.plan.size());
+    if range.start > range.end || range.end > size {
+        return Err(StoreError::Invalid(format!(
+            "the range is outside {key:?}, which has {size} bytes"
+        )));
+    }
+    Ok(())
+}
+
+pub(crate) fn split(range: Range<u64>, piece_bytes: u64) -> impl Iterator<Item = Range<u64>> {
+    let end = range.end;
+    range.step_by(piece_bytes as usize).map(move |start| start..end.min(start + piece_bytes))
+}

@@ -1,0 +1,138 @@
+//! Erasure-coded objects on storage nodes: put, get, degraded reads and upkeep.
+//!
+//! A [`Store`] is the coordinator's side, and reaches every node through the same serialisable
+//! requests, whether the node is in this process or not. This crate knows nothing of SQL: it
+//! carries a query's tasks to their nodes as bytes.
+
+mod activity;
+mod disk;
+mod embedded;
+mod enrol;
+mod error;
+mod get;
+mod hedge;
+mod manifests;
+mod node;
+mod object;
+mod peer;
+mod put;
+mod read;
+mod roster;
+mod spool;
+mod upkeep;
+mod wire;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use facstore_catalog::{Catalog, Table, TableName};
+use facstore_codec::{Code, Manifest, ObjectId};
+use tokio::sync::{Notify, Semaphore};
+
+pub use activity::Pin;
+pub use disk::{Disk, LocalDisk};
+pub use embedded::Embedded;
+pub use error::StoreError;
+pub use node::{LocalBlocks, TaskRunner};
+pub use object::{ChunkPlace, Object};
+pub use peer::Traffic;
+pub use put::{PutOptions, Stored};
+pub use spool::Spool;
+pub use upkeep::{Health, NodeHealth};
+
+type Result<T> = std::result::Result<T, StoreError>;
+
+const DEFAULT_CODE: &str = "6+3";
+/// Puts being encoded at once. Each holds a few MiB for every block of a stripe.
+const MAX_ENCODING_PUTS: usize = 4;
+const MANIFEST_CACHE_BYTES: u64 = 64 << 20;
+const TABLE_CACHE_OBJECTS: u64 = 200_000;
+
+/// How a coordinator stores new objects and looks after old ones.
+#[derive(Clone, Debug)]
+pub struct Config {
+    /// `None` keeps the code that the store has been using.
+    pub code: Option<Code>,
+    /// Extra storage that packing may spend: 0.02 for 2%.
+    pub budget: f64,
+    /// Where a put waits until all of it has arrived.
+    pub spool_dir: PathBuf,
+}
+
+#[derive(Debug)]
+pub struct Store {
+    catalog: Catalog,
+    config: Config,
+    code: Code,
+    roster: roster::Roster,
+    activity: Arc<activity::Activity>,
+    hedging: hedge::Hedging,
+    encoding: Semaphore,
+    manifests: moka::sync::Cache<ObjectId, Arc<Manifest>>,
+    tables: moka::sync::Cache<TableName, Arc<Table>>,
+    /// Wakes the collector when something has become garbage.
+    garbage_made: Notify,
+}
+
+impl Store {
+    fn new(
+        catalog: Catalog,
+        config: Config,
+        code: Code,
+        activity: Arc<activity::Activity>,
+    ) -> Self {
+        let clamp = |weight: usize| weight.try_into().unwrap_or(u32::MAX);
+        Self {
+            catalog,
+            config,
+            code,
+            roster: roster::Roster::default(),
+            activity,
+            hedging: hedge::Hedging::default(),
+            encoding: Semaphore::new(MAX_ENCODING_PUTS),
+            manifests: moka::sync::Cache::builder()
+                .max_capacity(MANIFEST_CACHE_BYTES)
+                .weigher(move |_, manifest: &Arc<Manifest>| {
+                    let footer = manifest.parquet.as_ref().map_or(0, |part| part.footer.len());
+                    clamp(footer + size_of_val(manifest.plan.extents()) + 512)
+                })
+                .build(),
+            tables: moka::sync::Cache::builder()
+                .max_capacity(TABLE_CACHE_OBJECTS)
+                .weigher(move |_, table: &Arc<Table>| clamp(table.objects.len() + 10))
+                .build(),
+            garbage_made: Notify::new(),
+        }
+    }
+
+    pub fn catalog(&self) -> &Catalog {
+        &self.catalog
+    }
+
+    /// The code for new objects.
+    pub fn code(&self) -> Code {
+        self.code
+    }
+}
+
+fn now_micros() -> u64 {
+    std::time::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_micros() as u64)
+}
+
+/// Runs disk or CPU work off the async threads.
+async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T> {
+    tokio::task::spawn_blocking(work).await.map_err(ended_early)
+}
+
+/// Runs `work` as a task of its own, which ends if the returned future is dropped.
+fn spawn<T: Send + 'static, F: Future<Output = Result<T>> + Send + 'static>(
+    work: F,
+) -> impl Future<Output = Result<T>> + use<T, F> {
+    let mut task = tokio::task::JoinSet::new();
+    task.spawn(work);
+    async move { task.join_next().await.expect("one task").map_err(ended_early)? }
+}
+
+fn ended_early(error: tokio::task::JoinError) -> StoreError {
+    StoreError::Unavailable(format!("background work ended early: {error}"))
+}

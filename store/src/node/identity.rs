@@ -1,0 +1,65 @@
+//! The file that says whose a directory is.
+
+use std::io;
+
+use facstore_catalog::NodeRecord;
+use facstore_codec::FormatError;
+use facstore_codec::envelope::Format;
+
+use crate::Disk;
+
+const FORMAT: Format = Format { name: "node identity", magic: *b"FACN", version: 1 };
+const PATH: &str = "identity";
+const NEW_PATH: &str = "identity.new";
+const MAX_BYTES: u64 = 16 << 20;
+
+#[derive(Clone, PartialEq, prost::Message)]
+pub(crate) struct Identity {
+    #[prost(string, tag = "1")]
+    pub(crate) store: String,
+    #[prost(uint32, tag = "2")]
+    pub(crate) node: u32,
+    /// Behind the catalog's count in an old copy of the directory, ahead of it in an old catalog.
+    #[prost(uint64, tag = "3")]
+    pub(crate) generation: u64,
+    /// The store's code and nodes, so that a rebuilt catalog knows whom to wait for.
+    #[prost(string, tag = "4")]
+    pub(crate) code: String,
+    #[prost(message, repeated, tag = "5")]
+    pub(crate) members: Vec<NodeRecord>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum IdentityError {
+    #[error("its directory is missing or blank")]
+    Blank,
+    #[error("its directory cannot be read: {0}")]
+    Unreadable(io::Error),
+    #[error(transparent)]
+    Format(#[from] FormatError),
+}
+
+impl IdentityError {
+    /// Whether nothing says that the directory is somebody else's.
+    pub(crate) fn is_unclaimed(&self) -> bool {
+        matches!(self, Self::Blank | Self::Format(FormatError::Damaged { .. }))
+    }
+}
+
+impl Identity {
+    pub(crate) fn read(disk: &dyn Disk) -> Result<Self, IdentityError> {
+        match disk.read(PATH, 0..MAX_BYTES) {
+            Ok(bytes) => Ok(FORMAT.open(&bytes)?),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Err(IdentityError::Blank),
+            Err(error) => Err(IdentityError::Unreadable(error)),
+        }
+    }
+
+    pub(crate) fn write(&self, disk: &dyn Disk) -> io::Result<()> {
+        disk.create_dir("")?;
+        disk.append(NEW_PATH, 0, &FORMAT.seal(self))?;
+        disk.sync(NEW_PATH)?;
+        disk.rename(NEW_PATH, PATH)?;
+        disk.sync("")
+    }
+}

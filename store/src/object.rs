@@ -1,0 +1,44 @@
+//! One version of an object, and where its parts are.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use facstore_catalog::ObjectRecord;
+use facstore_codec::parquet_file::Footer;
+use facstore_codec::{Extent, FormatError, Manifest, NodeId};
+
+/// Its blocks stay in place only while a [`crate::Pin`] on it lasts.
+#[derive(Clone, Debug)]
+pub struct Object {
+    pub record: Arc<ObjectRecord>,
+    pub manifest: Arc<Manifest>,
+}
+
+#[derive(Clone, Debug)]
+pub struct ChunkPlace {
+    pub row_group: usize,
+    pub column: String,
+    pub range: Range<u64>,
+    /// `None` for a chunk that is split over blocks.
+    pub whole: Option<(Extent, NodeId)>,
+}
+
+impl Object {
+    /// The extent and node that hold all of `range`, if there are such.
+    pub fn whole(&self, range: Range<u64>) -> Option<(Extent, NodeId)> {
+        let extent = self.manifest.plan.whole(range)?;
+        Some((extent, self.record.stripes[extent.stripe as usize][extent.index as usize].0))
+    }
+
+    /// Empty for an object that is not Parquet.
+    pub fn chunks(&self) -> Result<Vec<ChunkPlace>, FormatError> {
+        let footer = Footer::of(&self.manifest)?;
+        let chunks = footer.iter().flat_map(Footer::chunks).map(|(chunk, column)| ChunkPlace {
+            row_group: chunk.row_group,
+            column: column.column_path().string(),
+            whole: self.whole(chunk.range.clone()),
+            range: chunk.range,
+        });
+        Ok(chunks.collect())
+    }
+}

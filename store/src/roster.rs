@@ -1,0 +1,90 @@
+//! The nodes that a coordinator knows.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, PoisonError, RwLock};
+use std::time::Duration;
+
+use facstore_catalog::NodeState;
+use facstore_codec::NodeId;
+use facstore_placement::Candidate;
+use futures::future::join_all;
+
+use crate::Traffic;
+use crate::peer::Peer;
+use crate::wire::{Call, Fault, FaultKind, Reply};
+
+/// How long a request waits to hear that a node thought to be down is back.
+const RECHECK_WAIT: Duration = Duration::from_millis(200);
+
+/// Every node that has not been retired.
+#[derive(Debug, Default)]
+pub(crate) struct Roster(RwLock<BTreeMap<NodeId, Arc<Peer>>>);
+
+impl Roster {
+    pub(crate) fn insert(&self, peer: Peer) {
+        self.0.write().unwrap_or_else(PoisonError::into_inner).insert(peer.id, Arc::new(peer));
+    }
+
+    pub(crate) fn get(&self, id: NodeId) -> Option<Arc<Peer>> {
+        self.0.read().unwrap_or_else(PoisonError::into_inner).get(&id).cloned()
+    }
+
+    pub(crate) fn all(&self) -> Vec<Arc<Peer>> {
+        self.0.read().unwrap_or_else(PoisonError::into_inner).values().cloned().collect()
+    }
+
+    pub(crate) async fn call(
+        &self,
+        id: NodeId,
+        call: Call,
+        traffic: &Traffic,
+    ) -> Result<Reply, Fault> {
+        match self.get(id) {
+            Some(peer) => peer.call(call, traffic).await,
+            None => Err(FaultKind::Down.because(format!("node {id} is not a member"))),
+        }
+    }
+
+    pub(crate) async fn probe_all(&self) {
+        join_all(self.all().iter().map(|peer| peer.probe())).await;
+    }
+
+    /// Gives nodes that are down a moment to show that they are back. Says whether any did.
+    pub(crate) async fn recheck(&self) -> bool {
+        let down: Vec<_> = self.all().into_iter().filter(|peer| !peer.is_up()).collect();
+        let _ = tokio::time::timeout(RECHECK_WAIT, join_all(down.iter().map(|peer| peer.probe())))
+            .await;
+        down.iter().any(|peer| peer.is_up())
+    }
+
+    /// The nodes that take new blocks.
+    pub(crate) fn takers(&self) -> Takers {
+        let mut peers = self.all();
+        peers.retain(|peer| peer.state().record.state() == NodeState::Active);
+        let candidate = |peer: &Arc<Peer>| {
+            let state = peer.state();
+            Candidate {
+                zone: state.record.zone.clone(),
+                up: peer.is_up(),
+                data_bytes: state.data_bytes,
+                total_bytes: state.total_bytes,
+            }
+        };
+        Takers { candidates: peers.iter().map(candidate).collect(), peers }
+    }
+}
+
+/// The same nodes twice, as peers and as placement sees them.
+pub(crate) struct Takers {
+    pub(crate) peers: Vec<Arc<Peer>>,
+    pub(crate) candidates: Vec<Candidate>,
+}
+
+impl Takers {
+    /// Remembers a block that was given to the node at position `at`.
+    pub(crate) fn charge(&self, at: usize, len: u64, is_data: bool) {
+        let mut state = self.peers[at].state();
+        state.total_bytes += len;
+        state.data_bytes += if is_data { len } else { 0 };
+    }
+}

@@ -1,0 +1,102 @@
+//! What the nodes really hold.
+
+use std::collections::{BTreeMap, HashMap};
+
+use facstore_catalog::ObjectRecord;
+use facstore_codec::{BlockId, NodeId, block};
+use futures::future::join_all;
+
+use crate::node::FileName;
+use crate::peer::Peer;
+use crate::wire::{Call, Fault, FaultKind, File};
+use crate::{Store, Traffic};
+
+pub(super) type Holdings = HashMap<FileName, File>;
+
+/// Each member's files, or why they are not known.
+pub(super) struct Inventory(pub(super) BTreeMap<NodeId, Result<Holdings, Fault>>);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Condition {
+    Intact,
+    /// Its node looked, and it is missing or damaged.
+    Gone,
+    /// Its node did not answer, which is no evidence either way.
+    Unknown,
+}
+
+impl Store {
+    pub(super) async fn inventory(&self) -> Inventory {
+        self.roster.probe_all().await;
+        let peers = self.roster.all();
+        Inventory(
+            join_all(peers.iter().map(async |peer| (peer.id, holdings(peer).await)))
+                .await
+                .into_iter()
+                .collect(),
+        )
+    }
+}
+
+async fn holdings(peer: &Peer) -> Result<Holdings, Fault> {
+    let mut holdings = Holdings::new();
+    let mut next = Some(0);
+    while let Some(shard) = next {
+        let reply = peer.call(Call::Inventory(shard), &Traffic::default()).await?;
+        if reply.next_shard.is_some_and(|next| next <= shard || next > u8::MAX.into()) {
+            return Err(
+                FaultKind::Failed.because(format!("node {} lists its files out of order", peer.id))
+            );
+        }
+        next = reply.next_shard;
+        holdings.extend(
+            reply.files.into_iter().filter_map(|file| Some((file.name.parse().ok()?, file))),
+        );
+    }
+    Ok(holdings)
+}
+
+impl Inventory {
+    pub(super) fn block(&self, block: BlockId, node: NodeId, len: u64) -> Condition {
+        if len == 0 {
+            return Condition::Intact;
+        }
+        self.judge(node, |files| {
+            files
+                .get(&FileName::Block(block))
+                .is_some_and(|file| file.len == block::file_bytes(len))
+                && !files.contains_key(&FileName::Damaged(block))
+        })
+    }
+
+    pub(super) fn manifest(&self, object: &ObjectRecord, node: NodeId) -> Condition {
+        self.judge(node, |files| {
+            files
+                .get(&FileName::Manifest(object.id))
+                .is_some_and(|file| file.len == object.manifest_bytes)
+        })
+    }
+
+    /// The condition of each block of each stripe.
+    pub(super) fn stripes(&self, object: &ObjectRecord) -> impl Iterator<Item = Vec<Condition>> {
+        (0..).zip(&object.stripes).map(move |(stripe, blocks)| {
+            let block = |index| BlockId { object: object.id, stripe, index };
+            (0..)
+                .zip(blocks)
+                .map(|(index, &(node, len))| self.block(block(index), node, len))
+                .collect()
+        })
+    }
+
+    fn judge(&self, node: NodeId, is_intact: impl Fn(&Holdings) -> bool) -> Condition {
+        match self.0.get(&node) {
+            Some(Ok(files)) if is_intact(files) => Condition::Intact,
+            Some(Err(_)) => Condition::Unknown,
+            _ => Condition::Gone,
+        }
+    }
+}
+
+pub(super) fn count(conditions: &[Condition], wanted: Condition) -> usize {
+    conditions.iter().filter(|condition| **condition == wanted).count()
+}
