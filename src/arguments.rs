@@ -1,6 +1,7 @@
 //! The command line.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use facstore_codec::{Code, Layout};
@@ -24,7 +25,7 @@ pub(crate) enum Command {
     /// Start a store with sample data, and show what pushdown saves
     Demo(Demo),
     /// Run the server
-    Serve(Serve),
+    Serve(Box<Serve>),
     /// Store files, in a table or under a key
     Put(Put),
     /// Copy an object, or a range of it, to a file
@@ -53,6 +54,27 @@ pub(crate) enum Command {
     },
     /// Show the nodes and the health of the data
     Status(Report),
+    /// Verify every block, to find rot
+    Scrub(Report),
+    /// Rebuild what is missing, damaged or on a node that is down
+    Repair(Report),
+    /// Move everything off a node, and retire it
+    Drain {
+        /// The node's id or address, as `status` shows them
+        node: String,
+        #[command(flatten)]
+        report: Report,
+    },
+    /// Free the space that no object, upload or running query needs
+    Gc(Report),
+    /// Rebuild a lost catalog from the nodes
+    Recover {
+        /// Finish although nodes that may hold more objects are down
+        #[arg(long)]
+        accept_loss: bool,
+        #[command(flatten)]
+        report: Report,
+    },
 }
 
 impl Command {
@@ -83,6 +105,54 @@ pub(crate) struct Serve {
     pub(crate) data: PathBuf,
     #[command(flatten)]
     pub(crate) server: ServerOptions,
+    #[command(flatten, next_help_heading = "Cluster")]
+    pub(crate) cluster: ClusterOptions,
+}
+
+#[derive(Args)]
+pub(crate) struct ClusterOptions {
+    /// Run as one node of the cluster whose catalog is in this etcd
+    #[arg(long, value_name = "URL[,URL]", value_delimiter = ',')]
+    pub(crate) etcd: Vec<String>,
+    /// The address for other nodes
+    #[arg(long, value_name = "ADDR")]
+    pub(crate) peer_listen: Option<String>,
+    /// Where other nodes reach this one [default: --peer-listen]
+    #[arg(long, value_name = "HOST:PORT")]
+    pub(crate) peer_advertise: Option<String>,
+    /// Nodes that can fail together, such as a rack's, share a zone
+    #[arg(long, value_name = "NAME")]
+    pub(crate) zone: Option<String>,
+    /// The same on every node. Prefer the variable, which other users cannot see
+    #[arg(long, value_name = "TEXT")]
+    pub(crate) cluster_secret: Option<String>,
+    /// This node's PEM certificate, which turns on TLS between nodes
+    #[arg(long, value_name = "FILE")]
+    pub(crate) peer_cert: Option<PathBuf>,
+    /// Its private key
+    #[arg(long, value_name = "FILE")]
+    pub(crate) peer_key: Option<PathBuf>,
+    /// The authority that signed the nodes' certificates [default: the system's]
+    #[arg(long, value_name = "FILE")]
+    pub(crate) peer_ca: Option<PathBuf>,
+    /// Where in etcd the catalog lives, so that stores can share an etcd
+    #[arg(long, value_name = "TEXT", default_value = "facstore")]
+    pub(crate) etcd_prefix: String,
+    /// The authority that signed etcd's certificate [default: the system's]
+    #[arg(long, value_name = "FILE")]
+    pub(crate) etcd_ca: Option<PathBuf>,
+    /// A client certificate for etcd
+    #[arg(long, value_name = "FILE")]
+    pub(crate) etcd_cert: Option<PathBuf>,
+    /// Its private key
+    #[arg(long, value_name = "FILE")]
+    pub(crate) etcd_key: Option<PathBuf>,
+    /// The user to log in to etcd as
+    #[arg(long, value_name = "NAME")]
+    pub(crate) etcd_user: Option<String>,
+    /// That user's password. Prefer the variable
+    #[arg(long, value_name = "TEXT")]
+    pub(crate) etcd_password: Option<String>,
 }
 
 #[derive(Args)]
@@ -90,6 +160,9 @@ pub(crate) struct ServerOptions {
     /// The Flight SQL address
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:50051")]
     pub(crate) listen: String,
+    /// Serve other machines without logins, so that anyone who can connect may do anything
+    #[arg(long)]
+    pub(crate) allow_anonymous: bool,
     /// Data and parity blocks for new objects [default: the store's, at first 6+3]
     #[arg(long, value_name = "K+M")]
     pub(crate) code: Option<Code>,
@@ -99,6 +172,15 @@ pub(crate) struct ServerOptions {
     /// A node's directory, once for each node, to put each on its own disk [default: DIR/nodes/*]
     #[arg(long, value_name = "DIR", value_delimiter = ',')]
     pub(crate) node_dir: Vec<PathBuf>,
+    /// How long a node may be down before its blocks are rebuilt on others
+    #[arg(long, value_name = "TIME", default_value = "10m", value_parser = humantime::parse_duration)]
+    pub(crate) repair_grace: Duration,
+    /// The pause between background checks for rot
+    #[arg(long, value_name = "TIME", default_value = "7d", value_parser = humantime::parse_duration)]
+    pub(crate) scrub_interval: Duration,
+    /// What scrub and repair may verify or rebuild in a second; 0 for no limit
+    #[arg(long, value_name = "SIZE", default_value = "200MB", value_parser = size)]
+    pub(crate) upkeep_rate: u64,
 }
 
 #[derive(Args)]
@@ -180,4 +262,17 @@ fn scale(text: &str) -> Result<f64, String> {
         .ok()
         .filter(|n| (0.001..=1000.0).contains(n))
         .ok_or("expected a number from 0.001 to 1000".into())
+}
+
+/// Bytes, with or without a unit such as MB or GiB.
+fn size(text: &str) -> Result<u64, String> {
+    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+    let unit = unit.to_ascii_lowercase();
+    let unit = unit.strip_suffix('b').unwrap_or(&unit);
+    let (prefix, base) = unit.strip_suffix('i').map_or((unit, 1000f64), |prefix| (prefix, 1024.0));
+    let power = ["", "k", "m", "g", "t"].iter().position(|known| *known == prefix);
+    match (number.trim().parse::<f64>(), power) {
+        (Ok(number @ 0.0..), Some(power)) => Ok((number * base.powi(power as i32)) as u64),
+        _ => Err("expected a size such as 500MB or 2GiB".into()),
+    }
 }

@@ -16,6 +16,10 @@ pub(crate) fn bytes(label: &str, total: Option<u64>) -> ProgressBar {
     }
 }
 
+pub(crate) fn steps(label: &str) -> ProgressBar {
+    bar(label, None, "{spinner} {msg} [{wide_bar}] {pos}/{len} {elapsed}")
+}
+
 pub(crate) fn spinner(label: &str) -> ProgressBar {
     bar(label, None, "{spinner} {msg} {elapsed}")
 }

@@ -1,0 +1,9 @@
+//! The integration tests, in one binary because each one that links DataFusion is slow to build.
+
+mod durability;
+mod lost_data;
+mod model;
+mod random_predicates;
+mod sql_files;
+mod statistics;
+mod support;

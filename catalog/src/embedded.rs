@@ -24,11 +24,11 @@ impl RedbKv {
     pub fn open(path: &Path) -> Result<Self> {
         let open = || Self::start(Database::builder().set_cache_size(CACHE_BYTES).create(path)?);
         open().map_err(|error| {
-            CatalogError::Unavailable(match error {
+            CatalogError::Invalid(match error {
                 redb::Error::DatabaseAlreadyOpen => {
                     format!("another facstore is using {}", path.display())
                 }
-                other => format!("cannot open {}: {other}", path.display()),
+                other => format!("cannot open {}: {other}; if it is damaged, move it away, start again and run `facstore recover`", path.display()),
             })
         })
     }
@@ -41,6 +41,10 @@ impl RedbKv {
     }
 
     fn start(database: Database) -> std::result::Result<Self, redb::Error> {
+        Self::drop_leased(&database).map(|()| Self(Arc::new(database)))
+    }
+
+    fn drop_leased(database: &Database) -> std::result::Result<(), redb::Error> {
         let txn = database.begin_write()?;
         {
             let mut entries = txn.open_table(ENTRIES)?;
@@ -49,8 +53,7 @@ impl RedbKv {
                 entries.remove(key.value())?;
             }
         }
-        txn.commit()?;
-        Ok(Self(Arc::new(database)))
+        Ok(txn.commit()?)
     }
 
     async fn blocking<T: Send + 'static>(
@@ -89,6 +92,10 @@ impl Kv for RedbKv {
             spans.iter().map(read).collect()
         })
         .await
+    }
+
+    async fn release(&self) -> Result<()> {
+        self.blocking(Self::drop_leased).await
     }
 
     async fn commit(&self, txn: Txn) -> Result<bool> {

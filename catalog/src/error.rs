@@ -6,10 +6,12 @@ use crate::TableName;
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum CatalogError {
     /// A later attempt may succeed. A write that ends so may or may not have happened.
-    #[error("the catalog is unavailable: {0}")]
+    #[error("unavailable, try again: cannot use the catalog: {0}")]
     Unavailable(String),
     #[error("the catalog was lost; run `facstore recover` to rebuild it from the nodes")]
     NeedsRecovery,
+    #[error("the catalog now describes another store, so it is not being used")]
+    Foreign,
     #[error("no object has the key {0:?}")]
     NotFound(String),
     #[error("the key {0:?} exists; use --replace to overwrite it")]

@@ -18,6 +18,9 @@ pub trait Kv: Debug + Send + Sync {
 
     /// Applies every write and returns true if every expectation holds, else changes nothing.
     async fn commit(&self, txn: Txn) -> Result<bool>;
+
+    /// Deletes the leased keys that were written through this value.
+    async fn release(&self) -> Result<()>;
 }
 
 #[derive(Clone, Debug, PartialEq)]

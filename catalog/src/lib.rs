@@ -6,6 +6,7 @@
 mod change;
 mod embedded;
 mod error;
+mod etcd;
 mod kv;
 mod names;
 mod nodes;
@@ -13,11 +14,12 @@ mod objects;
 mod records;
 mod uploads;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 pub use change::{Change, NewObject};
 pub use embedded::RedbKv;
 pub use error::CatalogError;
+pub use etcd::{EtcdKv, EtcdOptions, LEASE, root_cause};
 pub use kv::{Entry, Kv, Span, Txn, Value};
 pub use names::{DEFAULT_SCHEMA, TableName, check_key, spelling};
 pub use nodes::Roll;
@@ -33,6 +35,8 @@ const MAX_ATTEMPTS: u32 = 200;
 #[derive(Clone, Debug)]
 pub struct Catalog {
     kv: Arc<dyn Kv>,
+    /// The store that this process serves, once it has joined one.
+    store_id: Arc<OnceLock<String>>,
 }
 
 /// A record, with the revision at which it was last written.
@@ -44,7 +48,26 @@ pub struct Versioned<T> {
 
 impl Catalog {
     pub fn new(kv: Arc<dyn Kv>) -> Self {
-        Self { kv }
+        Self { kv, store_id: Arc::default() }
+    }
+
+    /// From now on, a catalog that turns out to be another store's is not used.
+    pub fn bind(&self, store_id: &str) {
+        self.store_id.get_or_init(|| store_id.into());
+    }
+
+    /// Ends this process's leases.
+    pub async fn release(&self) -> Result<()> {
+        self.kv.release().await
+    }
+
+    /// The store's record in `found`, unless it is not this process's store.
+    fn own_store(&self, found: &[Entry]) -> Result<Option<StoreRecord>> {
+        let store = records::first::<StoreRecord>(found)?.map(|store| store.record);
+        match (&store, self.store_id.get()) {
+            (Some(store), Some(ours)) if store.id != *ours => Err(CatalogError::Foreign),
+            _ => Ok(store),
+        }
     }
 
     async fn read<const N: usize>(&self, spans: [Span; N]) -> Result<[Vec<Entry>; N]> {

@@ -36,7 +36,7 @@ impl Catalog {
         let spans = [Span::key(STORE), Span::prefix(NODES), Span::prefix(LIVE), Span::key(LEADER)];
         let [store, nodes, live, leader] = self.read(spans).await?;
         Ok(Roll {
-            store: records::first(&store)?.map(|store| store.record),
+            store: self.own_store(&store)?,
             nodes: nodes.iter().map(records::versioned).collect::<Result<_>>()?,
             live: live.iter().map(|entry| u32::open(entry).map(NodeId)).collect::<Result<_>>()?,
             leader: records::first(&leader)?.map(|leader| NodeId(leader.record)),

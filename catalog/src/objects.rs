@@ -7,7 +7,7 @@ use arrow::datatypes::SchemaRef;
 use facstore_codec::{ObjectId, table_schema};
 
 use crate::records::{self, OBJECTS, STORE, TABLES, TableRecord, object_key, table_key};
-use crate::{Catalog, CatalogError, Entry, ObjectRecord, Result, Span, StoreRecord, TableName};
+use crate::{Catalog, CatalogError, Entry, ObjectRecord, Result, Span, TableName};
 
 /// A table as of one moment.
 #[derive(Debug)]
@@ -26,6 +26,7 @@ pub struct References {
     pub objects: Arc<[Arc<ObjectRecord>]>,
     /// Objects being uploaded, or waiting to be collected.
     pub in_passing: HashSet<ObjectId>,
+    pub needs_recovery: bool,
 }
 
 impl Catalog {
@@ -35,8 +36,10 @@ impl Catalog {
         spans: [Span; N],
     ) -> Result<[Vec<Entry>; N]> {
         let mut found = self.kv.read(&[&spans[..], &[Span::key(STORE)]].concat()).await?;
-        let store = records::first::<StoreRecord>(&found.pop().unwrap_or_default())?;
-        if store.is_none_or(|store| store.record.needs_recovery) {
+        if self
+            .own_store(&found.pop().unwrap_or_default())?
+            .is_none_or(|store| store.needs_recovery)
+        {
             return Err(CatalogError::NeedsRecovery);
         }
         found.try_into().map_err(|_| CatalogError::Unavailable("a read came back short".into()))
@@ -61,15 +64,16 @@ impl Catalog {
 
     /// Works on a catalog that awaits recovery too.
     pub async fn references(&self) -> Result<References> {
-        let spans = [OBJECTS, records::UPLOADS, records::GARBAGE].map(Span::prefix);
-        let [objects, uploads, garbage] = self.read(spans).await?;
+        let spans = [OBJECTS, records::UPLOADS, records::GARBAGE, STORE].map(Span::prefix);
+        let [objects, uploads, garbage, store] = self.read(spans).await?;
+        let needs_recovery = self.own_store(&store)?.is_none_or(|store| store.needs_recovery);
         let mut in_passing =
             crate::uploads::garbage_ids(&garbage)?.into_iter().collect::<HashSet<_>>();
         for entry in &uploads {
             in_passing.extend(crate::Upload::open(entry)?.objects);
         }
         let objects = objects.iter().map(|entry| ObjectRecord::open(entry).map(Arc::new));
-        Ok(References { objects: objects.collect::<Result<_>>()?, in_passing })
+        Ok(References { objects: objects.collect::<Result<_>>()?, in_passing, needs_recovery })
     }
 
     pub async fn table_names(&self) -> Result<Vec<TableName>> {

@@ -67,6 +67,11 @@ impl Catalog {
         self.kv.commit(garbage.fold(txn, |txn, key| txn.write(key, ().durable()))).await
     }
 
+    /// Makes garbage of an object that is known never to become visible.
+    pub async fn discard(&self, id: ObjectId) -> Result<()> {
+        self.kv.commit(Txn::default().write(garbage_key(id), ().durable())).await.map(drop)
+    }
+
     /// Objects that will never be visible again, and may still have files.
     pub async fn garbage(&self) -> Result<Vec<ObjectId>> {
         let [found] = self.read_complete([Span::prefix(GARBAGE).keys_only()]).await?;

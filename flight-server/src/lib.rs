@@ -12,6 +12,7 @@ mod session;
 mod sql_info;
 mod statements;
 mod status;
+mod upkeep;
 mod wire_types;
 
 use std::sync::Arc;

@@ -132,6 +132,11 @@ impl FlightService for Server {
             protocol::Delete::NAME => one(protocol::to_json(&self.delete(json(&body)?).await?)),
             protocol::Inspect::NAME => one(protocol::to_json(&self.inspect(json(&body)?).await?)),
             protocol::GetStatus::NAME => one(protocol::to_json(&self.status().await?)),
+            protocol::Scrub::NAME => self.scrub(),
+            protocol::Repair::NAME => self.repair(),
+            protocol::Drain::NAME => self.drain(json(&body)?),
+            protocol::Gc::NAME => self.gc(),
+            protocol::Recover::NAME => self.recover(json(&body)?),
             _ => return Err(unsupported(&name)),
         };
         session.respond(bodies.map_ok(|body| arrow_flight::Result { body }).boxed())
@@ -145,6 +150,11 @@ impl FlightService for Server {
             (protocol::Delete::NAME, "Deletes an object"),
             (protocol::Inspect::NAME, "Shows how an object is stored"),
             (protocol::GetStatus::NAME, "Reports the store's health"),
+            (protocol::Scrub::NAME, "Verifies every block"),
+            (protocol::Repair::NAME, "Rebuilds missing and damaged blocks"),
+            (protocol::Drain::NAME, "Empties and retires a node"),
+            (protocol::Gc::NAME, "Frees space that nothing needs"),
+            (protocol::Recover::NAME, "Rebuilds a lost catalog"),
         ];
         let actions = actions
             .map(|(name, about)| Ok(ActionType { r#type: name.into(), description: about.into() }));

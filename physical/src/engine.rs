@@ -4,11 +4,12 @@ use std::sync::Arc;
 
 use arrow::datatypes::{DataType, SchemaRef};
 use datafusion::common::runtime::SpawnedTask;
+use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{DataFusionError, Result, ScalarValue, TableReference};
 use datafusion::execution::object_store::ObjectStoreUrl;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::execution::{SendableRecordBatchStream, SessionState, SessionStateBuilder};
-use datafusion::logical_expr::TableType;
+use datafusion::logical_expr::{LogicalPlan, TableType};
 use datafusion::physical_plan::execute_stream;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::prelude::SessionConfig;
@@ -142,10 +143,7 @@ impl Engine {
                 Ok(match sql::plan(&shared, &running.0, &request.sql, &request.settings).await? {
                     Planned::Set(settings) => Outcome::Set(settings),
                     Planned::Query(state, plan) => {
-                        let physical = state
-                            .create_physical_plan(&sql::bind(*plan, &request.parameters)?)
-                            .await?;
-                        Outcome::Rows(execute_stream(physical, state.task_ctx())?)
+                        Outcome::Rows(start(*state, &sql::bind(*plan, &request.parameters)?).await?)
                     }
                 })
             };
@@ -220,6 +218,33 @@ impl Drop for Engine {
         // A plain drop would block, which panics on an async thread.
         self.runtime.take().into_iter().for_each(Runtime::shutdown_background);
     }
+}
+
+pub(crate) async fn start(
+    mut state: SessionState,
+    plan: &LogicalPlan,
+) -> Result<SendableRecordBatchStream> {
+    let plan = state.optimize(plan)?;
+    // A query that only picks rows and columns gains nothing from partitions, as the scan works
+    // ahead on its own. Without them, its rows come in the order of the files.
+    let computes = |node: &LogicalPlan| {
+        Ok(match node {
+            LogicalPlan::Projection(list) => {
+                list.expr.iter().any(|expr| expr.clone().unalias().try_as_col().is_none())
+            }
+            LogicalPlan::TableScan(_) | LogicalPlan::Limit(_) | LogicalPlan::SubqueryAlias(_) => {
+                false
+            }
+            _ => true,
+        })
+    };
+    if !plan.exists(computes)? {
+        state.config_mut().options_mut().execution.target_partitions = 1;
+    }
+    execute_stream(
+        state.query_planner().create_physical_plan(&plan, &state).await?,
+        state.task_ctx(),
+    )
 }
 
 /// Polls `batches` on the current runtime, and hands them to whoever polls the returned stream.

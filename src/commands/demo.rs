@@ -23,7 +23,8 @@ group by l_returnflag order by l_returnflag";
 pub(super) async fn run(Demo { scale, exit, data, server }: Demo) -> Result<()> {
     let stop = stop_signal()?;
     let scratch = tempfile::Builder::new().prefix("facstore-demo-").tempdir()?;
-    let node = Node::start(&data.unwrap_or_else(|| scratch.path().join("store")), &server).await?;
+    let node =
+        Node::start(&data.unwrap_or_else(|| scratch.path().join("store")), &server, None).await?;
     let url = node.url.clone();
     let demonstration = async {
         let client = Client::connect(&url).await?;

@@ -1,11 +1,13 @@
 //! What each command does.
 
+mod cluster;
 mod demo;
 mod objects;
 mod reports;
 mod sample_data;
 mod serve;
 mod shell;
+mod upkeep;
 
 use std::io::Write;
 
@@ -17,10 +19,15 @@ use crate::arguments::{Command, Connection, Report};
 pub(crate) async fn run(command: Command) -> Result<()> {
     match command {
         Command::Demo(demo) => demo::run(demo).await,
-        Command::Serve(serve) => serve::run(serve).await,
+        Command::Serve(serve) => serve::run(*serve).await,
         Command::Put(put) => objects::put(put).await,
         Command::Get(get) => objects::get(get).await,
         Command::Sql(sql) => shell::run(sql).await,
+        Command::Scrub(report) => upkeep::scrub(report).await,
+        Command::Repair(report) => upkeep::repair(report).await,
+        Command::Drain { node, report } => upkeep::drain(node, report).await,
+        Command::Gc(report) => upkeep::gc(report).await,
+        Command::Recover { accept_loss, report } => upkeep::recover(accept_loss, report).await,
         Command::Rm { keys, connection } => objects::remove(&keys, &connection).await,
         Command::Ls { prefix, report } => {
             let objects = report.connection.open().await?.list(&prefix.unwrap_or_default()).await?;

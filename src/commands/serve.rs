@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail};
 use facstore_flight_server::Server;
 use facstore_physical::{ChunkTasks, Engine};
-use facstore_store::{Config, Embedded, Store};
+use facstore_store::{Config, Embedded, Joining, Store, UpkeepConfig};
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -18,9 +18,15 @@ use crate::arguments::{Serve, ServerOptions};
 /// How long calls in progress may go on after a signal to stop.
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(5);
 
-pub(super) async fn run(Serve { data, server }: Serve) -> Result<()> {
+pub(super) async fn run(Serve { data, server, cluster }: Serve) -> Result<()> {
     let stop = stop_signal()?;
-    let node = Node::start(&data, &server).await?;
+    let mut stop = std::pin::pin!(stop);
+    let starting =
+        async { Node::start(&data, &server, super::cluster::joining(cluster).await?).await };
+    let node = tokio::select! {
+        node = starting => node?,
+        () = &mut stop => return Ok(()),
+    };
     say(format!("facstore is listening on {}", node.url))?;
     node.serve(stop).await
 }
@@ -33,19 +39,40 @@ pub(super) struct Node {
 }
 
 impl Node {
-    pub(super) async fn start(data: &Path, options: &ServerOptions) -> Result<Self> {
+    pub(super) async fn start(
+        data: &Path,
+        options: &ServerOptions,
+        joining: Option<Joining>,
+    ) -> Result<Self> {
         facstore_codec::check_cpu().map_err(|problem| anyhow!(problem))?;
         let address = resolve(&options.listen).await?;
-        if !address.ip().is_loopback() {
+        if !address.ip().is_loopback() && !options.allow_anonymous {
             bail!("{address} is not a loopback address, and facstore has no logins to protect it");
         }
-        let config = Config { code: options.code, budget: options.budget, spool_dir: data.into() };
-        let parts = Embedded::in_dir(data, &options.node_dir, &config).await?;
-        let store = parts.start(config, Arc::new(ChunkTasks::default())).await?;
+        let upkeep = UpkeepConfig {
+            repair_grace: options.repair_grace,
+            scrub_interval: options.scrub_interval,
+            bytes_per_second: options.upkeep_rate,
+        };
+        let config =
+            Config { code: options.code, budget: options.budget, spool_dir: data.into(), upkeep };
+        let runner = Arc::new(ChunkTasks::default());
+        // A port that is taken should stop a node before it has joined anything.
+        drop(bind(&options.listen).await?);
+        let store = match joining {
+            Some(_) if !options.node_dir.is_empty() => {
+                bail!("a cluster node has one directory; run a node for each disk")
+            }
+            Some(joining) => joining.start(data, config, runner).await?,
+            None => {
+                Embedded::in_dir(data, &options.node_dir, &config)
+                    .await?
+                    .start(config, runner)
+                    .await?
+            }
+        };
         // Bound last, so that a client that can connect also gets answers.
-        let listener = TcpListener::bind(address)
-            .await
-            .with_context(|| format!("cannot listen on {address}"))?;
+        let listener = bind(&options.listen).await?;
         Ok(Self { url: format!("grpc://{}", listener.local_addr()?), store, listener })
     }
 
@@ -61,8 +88,15 @@ impl Node {
             () = overdue => tracing::warn!("stopping with calls still in progress"),
             () = self.store.run_background() => {}
         }
+        self.store.leave().await;
         Ok(())
     }
+}
+
+pub(super) async fn bind(address: &str) -> Result<TcpListener> {
+    TcpListener::bind(resolve(address).await?)
+        .await
+        .with_context(|| format!("cannot listen on {address}"))
 }
 
 async fn resolve(address: &str) -> Result<SocketAddr> {

@@ -28,11 +28,24 @@ pub trait Disk: Debug + Send + Sync {
 #[derive(Debug)]
 pub struct LocalDisk {
     root: PathBuf,
+    _lock: Option<File>,
 }
 
 impl LocalDisk {
     pub fn new(root: impl Into<PathBuf>) -> Self {
-        Self { root: root.into() }
+        Self { root: root.into(), _lock: None }
+    }
+
+    /// Keeps other processes out of the directory, if it is there and its file system has locks.
+    pub(crate) fn locked(self) -> crate::Result<Self> {
+        let directory = File::open(&self.root).ok();
+        if let Some(Err(fs::TryLockError::WouldBlock)) = directory.as_ref().map(File::try_lock) {
+            return Err(crate::StoreError::Invalid(format!(
+                "another facstore is using {}",
+                self.root.display()
+            )));
+        }
+        Ok(Self { _lock: directory, ..self })
     }
 }
 

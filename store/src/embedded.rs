@@ -15,7 +15,7 @@ use crate::wire::{FaultKind, Reply, Request};
 use crate::{Config, DEFAULT_CODE, Disk, LocalDisk, Result, Store, StoreError, TaskRunner};
 
 const CATALOG_FILE: &str = "catalog.redb";
-const NODES_DIR: &str = "nodes";
+pub(crate) const NODES_DIR: &str = "nodes";
 
 /// The parts of an embedded store.
 #[derive(Debug)]
@@ -44,8 +44,10 @@ impl Embedded {
         if let Some(twice) = (1..names.len()).find(|&at| names[..at].contains(&names[at])) {
             return Err(StoreError::Invalid(format!("{} is given for two nodes", names[twice])));
         }
-        let disk = |name: String| (name.clone(), Arc::new(LocalDisk::new(dir.join(name))) as _);
-        Ok(Self { catalog, disks: names.into_iter().map(disk).collect() })
+        let disk = |name: String| {
+            Ok((name.clone(), Arc::new(LocalDisk::new(dir.join(name)).locked()?) as _))
+        };
+        Ok(Self { catalog, disks: names.into_iter().map(disk).collect::<Result<_>>()? })
     }
 
     /// Brings the nodes up. Those whose directory is missing or is not theirs stay down.
@@ -147,9 +149,6 @@ struct Absent;
 #[async_trait]
 impl Transport for Absent {
     async fn send(&self, _: Request) -> Reply {
-        Reply {
-            fault: Some(FaultKind::Down.because("no directory was given for it")),
-            ..Reply::default()
-        }
+        FaultKind::Down.because("no directory was given for it").into()
     }
 }

@@ -11,6 +11,10 @@ use crate::{DEFAULT_CODE, Disk, Result, StoreError};
 /// Other nodes may be claiming ids at the same time.
 const MAX_ATTEMPTS: usize = 1000;
 
+/// For a node known only from the others' directories. Not 0, which marks a node as new, so that a
+/// blank directory cannot pass for it; a node that has started is past both.
+const UNKNOWN_GENERATION: u64 = 1;
+
 /// Returns the store's record, making one if the catalog has none.
 ///
 /// `known` is what a node's directory says. A catalog without the store that a directory knows
@@ -40,11 +44,13 @@ pub(crate) async fn establish(
         store
     });
     let store = store.await?;
+    catalog.bind(&store.id);
     if let Some(known) = known.filter(|known| known.store == store.id) {
         let roll = catalog.roll().await?;
         for member in known.members.iter().filter(|member| roll.node(member.id).is_none()) {
-            // Not 0, which would let a blank directory pass for a new node.
-            catalog.save_node(&NodeRecord { generation: 1, ..member.clone() }, 0).await?;
+            catalog
+                .save_node(&NodeRecord { generation: UNKNOWN_GENERATION, ..member.clone() }, 0)
+                .await?;
         }
     }
     if store.needs_recovery {
@@ -113,8 +119,9 @@ impl Applicant {
                 )));
             }
             if let Some(identity) = ours {
-                self.compare_generations(identity, &record, store);
-                record.generation = record.generation.max(identity.generation) + 1;
+                self.compare_generations(identity, &record, catalog).await?;
+                record.generation =
+                    record.generation.max(identity.generation).max(UNKNOWN_GENERATION) + 1;
             }
             (record.address, record.zone) = (self.address.clone(), self.zone.clone());
             if !catalog.save_node(&record, revision).await? {
@@ -145,7 +152,7 @@ impl Applicant {
         Err(StoreError::Unavailable("too many nodes are joining at once".into()))
     }
 
-    fn objection(&self, store: &StoreRecord) -> String {
+    pub(crate) fn objection(&self, store: &StoreRecord) -> String {
         match &self.found {
             Ok(found) if found.store == store.id => format!("it is a copy of node {}", found.node),
             Ok(_) => "it belongs to another store".into(),
@@ -153,16 +160,29 @@ impl Applicant {
         }
     }
 
-    fn compare_generations(&self, identity: &Identity, record: &NodeRecord, store: &StoreRecord) {
+    async fn compare_generations(
+        &self,
+        identity: &Identity,
+        record: &NodeRecord,
+        catalog: &Catalog,
+    ) -> Result<()> {
         let (node, address) = (record.id, &self.address);
         if identity.generation < record.generation {
             tracing::warn!(
                 node,
                 "{address} is a stale copy of its directory; repair will add what it lacks"
             );
-        } else if identity.generation > record.generation && !store.needs_recovery {
+        } else if identity.generation > record.generation && record.generation != UNKNOWN_GENERATION
+        {
             tracing::warn!(node, "the catalog is older than {address}; run `facstore recover`");
+            catalog
+                .update_store(|store| StoreRecord {
+                    needs_recovery: true,
+                    ..store.unwrap_or_default()
+                })
+                .await?;
         }
+        Ok(())
     }
 }
 

@@ -5,6 +5,7 @@
 //! carries a query's tasks to their nodes as bytes.
 
 mod activity;
+mod cluster;
 mod disk;
 mod embedded;
 mod enrol;
@@ -30,6 +31,7 @@ use facstore_codec::{Code, Manifest, ObjectId};
 use tokio::sync::{Notify, Semaphore};
 
 pub use activity::Pin;
+pub use cluster::Joining;
 pub use disk::{Disk, LocalDisk};
 pub use embedded::Embedded;
 pub use error::StoreError;
@@ -38,7 +40,9 @@ pub use object::{ChunkPlace, Object};
 pub use peer::Traffic;
 pub use put::{PutOptions, Stored};
 pub use spool::Spool;
-pub use upkeep::{Health, NodeHealth};
+pub use upkeep::{
+    Collected, Health, NodeHealth, Progress, Recovered, Repaired, Scrubbed, UpkeepConfig,
+};
 
 type Result<T> = std::result::Result<T, StoreError>;
 
@@ -57,6 +61,7 @@ pub struct Config {
     pub budget: f64,
     /// Where a put waits until all of it has arrived.
     pub spool_dir: PathBuf,
+    pub upkeep: UpkeepConfig,
 }
 
 #[derive(Debug)]
@@ -64,7 +69,10 @@ pub struct Store {
     catalog: Catalog,
     config: Config,
     code: Code,
+    /// `None` in an embedded store.
+    membership: Option<cluster::Membership>,
     roster: roster::Roster,
+    throttle: upkeep::Throttle,
     activity: Arc<activity::Activity>,
     hedging: hedge::Hedging,
     encoding: Semaphore,
@@ -84,6 +92,8 @@ impl Store {
         let clamp = |weight: usize| weight.try_into().unwrap_or(u32::MAX);
         Self {
             catalog,
+            throttle: upkeep::Throttle::new(config.upkeep.bytes_per_second),
+            membership: None,
             config,
             code,
             roster: roster::Roster::default(),
@@ -103,6 +113,18 @@ impl Store {
                 .build(),
             garbage_made: Notify::new(),
         }
+    }
+
+    /// Looks for nodes that have joined or come back. Says whether any has.
+    async fn recheck_nodes(&self) -> bool {
+        let up = || self.roster.all().iter().filter(|peer| peer.is_up()).count();
+        let before = up();
+        if self.membership.is_some() {
+            // Reads go on without the catalog, and writes find out for themselves that it is gone.
+            let _ = tokio::time::timeout(roster::RECHECK_WAIT, self.read_roll()).await;
+        }
+        self.roster.probe_down().await;
+        up() > before
     }
 
     pub fn catalog(&self) -> &Catalog {

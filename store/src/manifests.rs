@@ -30,7 +30,7 @@ impl Store {
                 }
             }
             if round == copies && !wanted.is_empty() {
-                self.roster.recheck().await;
+                self.recheck_nodes().await;
                 faults.clear();
             }
             let ask = |(node, records): (NodeId, Vec<_>)| async move {

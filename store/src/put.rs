@@ -9,7 +9,7 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use facstore_catalog::{Change, NewObject, ObjectRecord, TableName, check_key};
+use facstore_catalog::{CatalogError, Change, NewObject, ObjectRecord, TableName, check_key};
 use facstore_codec::parquet_file::Footer;
 use facstore_codec::{
     BlockId, Budget, Extent, Layout, Manifest, NodeId, ObjectId, Plan, table_schema,
@@ -58,7 +58,7 @@ impl Store {
             manifest.created_micros = manifest.created_micros.max(old.created_micros + 1);
             new.record.created_micros = manifest.created_micros;
         }
-        self.roster.recheck().await;
+        self.recheck_nodes().await;
         self.place(&mut new.record)?;
 
         let upload_id = manifest.id.to_string();
@@ -72,8 +72,15 @@ impl Store {
             self.retire(replaced.as_slice()).await;
             Ok(degraded)
         };
-        let degraded_stripes =
-            stored.await.inspect_err(|_: &StoreError| self.garbage_made.notify_one())?;
+        let outcome: Result<usize> = stored.await;
+        if outcome.is_err() {
+            // A collector that took this process for dead cannot know of files written since.
+            if let Err(StoreError::Catalog(CatalogError::Abandoned)) = outcome {
+                self.catalog.discard(manifest.id).await?;
+            }
+            self.garbage_made.notify_one();
+        }
+        let degraded_stripes = outcome?;
         tracing::info!(key, bytes = spool.size(), layout = %manifest.plan.layout(), "stored");
         Ok(Stored {
             table: TableName::of_key(key).filter(|_| new.shape.is_some()),

@@ -44,7 +44,7 @@ impl StripeRead<'_> {
     /// The ranges of the `wanted` blocks, from one reading of k others.
     pub(crate) async fn rebuild(self, wanted: &[usize]) -> Result<Vec<Bytes>> {
         let mut sources = self.gather(wanted).await;
-        if sources.is_err() && self.store.roster.recheck().await {
+        if sources.is_err() && self.store.recheck_nodes().await {
             sources = self.gather(wanted).await;
         }
         match sources {

@@ -14,9 +14,8 @@ use crate::peer::Peer;
 use crate::wire::{Call, Fault, FaultKind, Reply};
 
 /// How long a request waits to hear that a node thought to be down is back.
-const RECHECK_WAIT: Duration = Duration::from_millis(200);
+pub(crate) const RECHECK_WAIT: Duration = Duration::from_millis(200);
 
-/// Every node that has not been retired.
 #[derive(Debug, Default)]
 pub(crate) struct Roster(RwLock<BTreeMap<NodeId, Arc<Peer>>>);
 
@@ -29,8 +28,14 @@ impl Roster {
         self.0.read().unwrap_or_else(PoisonError::into_inner).get(&id).cloned()
     }
 
+    /// Leaves out retired nodes. Their processes may live on, as coordinators only.
     pub(crate) fn all(&self) -> Vec<Arc<Peer>> {
-        self.0.read().unwrap_or_else(PoisonError::into_inner).values().cloned().collect()
+        let peers = self.0.read().unwrap_or_else(PoisonError::into_inner);
+        peers
+            .values()
+            .filter(|peer| peer.state().record.state() != NodeState::Retired)
+            .cloned()
+            .collect()
     }
 
     pub(crate) async fn call(
@@ -49,12 +54,11 @@ impl Roster {
         join_all(self.all().iter().map(|peer| peer.probe())).await;
     }
 
-    /// Gives nodes that are down a moment to show that they are back. Says whether any did.
-    pub(crate) async fn recheck(&self) -> bool {
+    /// Gives nodes that are down a moment to show that they are back.
+    pub(crate) async fn probe_down(&self) {
         let down: Vec<_> = self.all().into_iter().filter(|peer| !peer.is_up()).collect();
         let _ = tokio::time::timeout(RECHECK_WAIT, join_all(down.iter().map(|peer| peer.probe())))
             .await;
-        down.iter().any(|peer| peer.is_up())
     }
 
     /// The nodes that take new blocks.

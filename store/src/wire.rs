@@ -46,7 +46,7 @@ pub(crate) enum Call {
     /// Lists files from this shard on. Answered in `files` and `next_shard`.
     #[prost(uint32, tag = "10")]
     Inventory(u32),
-    /// Removes listed files, unless they may have been written again since.
+    /// Removes listed files, unless they may have been written again since. Answered in `files`.
     #[prost(message, tag = "11")]
     RemoveFiles(Files),
     /// A query's task. Answered in `data`.
@@ -164,6 +164,12 @@ pub(crate) enum FaultKind {
 impl FaultKind {
     pub(crate) fn because(self, message: impl Display) -> Fault {
         Fault { kind: self.into(), message: message.to_string() }
+    }
+}
+
+impl From<Fault> for Reply {
+    fn from(fault: Fault) -> Self {
+        Self { fault: Some(fault), ..Self::default() }
     }
 }
 

@@ -138,6 +138,22 @@ impl Client {
         self.command(command).await?.try_next().await?.ok_or_else(|| unexpected("it is empty"))
     }
 
+    /// Runs a job such as [`protocol::Repair`] to its end, telling `progress` how many of how many
+    /// steps are done. Dropping the future stops the job, which can be run again later.
+    pub async fn upkeep<R>(
+        &self,
+        job: &impl protocol::Command<Reply = protocol::Update<R>>,
+        progress: impl Fn(u64, u64),
+    ) -> Result<R> {
+        let mut updates = self.command(job).await?;
+        loop {
+            match updates.try_next().await?.ok_or_else(|| unexpected("it ended early"))? {
+                protocol::Update::Working { done, total } => progress(done, total),
+                protocol::Update::Finished(report) => return Ok(report),
+            }
+        }
+    }
+
     pub async fn status(&self) -> Result<protocol::StatusReport> {
         self.ask(&protocol::GetStatus {}).await
     }

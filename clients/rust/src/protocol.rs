@@ -43,6 +43,11 @@ commands! {
     Delete = "facstore.delete" -> ();
     Inspect = "facstore.inspect" -> Inspection;
     GetStatus = "facstore.status" -> StatusReport;
+    Scrub = "facstore.scrub" -> Update<ScrubReport>;
+    Repair = "facstore.repair" -> Update<RepairReport>;
+    Drain = "facstore.drain" -> Update<RepairReport>;
+    Gc = "facstore.gc" -> Update<GcReport>;
+    Recover = "facstore.recover" -> Update<RecoverReport>;
 }
 
 /// The descriptor of a DoPut. The object follows in message bodies, then a [`PutEnd`].
@@ -107,6 +112,35 @@ pub struct Inspect {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct GetStatus {}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Scrub {}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Repair {}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Drain {
+    /// Its id or address.
+    pub node: String,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Gc {}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Recover {
+    /// Finish although nodes that may hold more objects are down.
+    pub accept_loss: bool,
+}
+
+/// The replies of a long job: any number of `Working`, then `Finished`.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Update<R> {
+    Working { done: u64, total: u64 },
+    Finished(R),
+}
 
 /// Declares a report. Later versions add fields, so other crates start from `default()`.
 macro_rules! reports {
@@ -176,6 +210,46 @@ reports! {
         pub degraded_manifests: u64,
         /// How many more nodes the worst-off object could lose.
         pub tolerable_failures: u64,
+    }
+
+    pub struct ScrubReport {
+        pub objects: u64,
+        pub verified_bytes: u64,
+        pub damaged_blocks: u64,
+        pub damaged_manifests: u64,
+        /// On nodes that did not answer.
+        pub unchecked_blocks: u64,
+        /// Like every list of keys in a report, only the first hundred.
+        pub damaged_keys: Vec<String>,
+    }
+
+    pub struct RepairReport {
+        pub blocks: u64,
+        pub manifests: u64,
+        pub block_bytes: u64,
+        /// Between nodes.
+        pub moved_bytes: u64,
+        /// Stripes and sets of manifests that still need work.
+        pub unfinished: u64,
+        /// Why the first of those does.
+        pub problem: Option<String>,
+        pub lost_keys: Vec<String>,
+    }
+
+    pub struct GcReport {
+        pub objects: u64,
+        /// Deleted, but still being read, or possibly on a node that is down.
+        pub waiting_objects: u64,
+        pub stray_files: u64,
+        pub stray_bytes: u64,
+        /// Whole on the nodes and not in the catalog. They are kept.
+        pub unlisted_keys: Vec<String>,
+    }
+
+    pub struct RecoverReport {
+        pub objects: u64,
+        /// Have a manifest and too few blocks.
+        pub incomplete_keys: Vec<String>,
     }
 
     pub struct NodeInfo {

@@ -51,7 +51,6 @@ pub(crate) struct ScanExec {
 }
 
 impl ScanExec {
-    /// Starts with one partition, so that a plain scan returns rows in the order of the files.
     pub(crate) fn new(scan: Scan, label: String, files: Vec<File>) -> Self {
         let mut row_groups = Vec::new();
         let mut wanted_rows = scan.limit.filter(|_| scan.filter.is_none()).unwrap_or(usize::MAX);
@@ -87,9 +86,6 @@ impl ScanExec {
     }
 
     fn look_ahead(&self) -> usize {
-        if self.scan.limit.is_some() {
-            return 1;
-        }
         let largest = self.row_groups.iter().map(|group| group.stored_bytes).max().unwrap_or(0);
         let affordable = (LOOK_AHEAD_BYTES / largest.max(1)) as usize;
         LOOK_AHEAD.div_ceil(self.partitions()).max(2).min(affordable / self.partitions()).max(1)
@@ -206,8 +202,10 @@ impl ExecutionPlan for ScanExec {
         partition: usize,
         context: Arc<TaskContext>,
     ) -> Result<SendableRecordBatchStream> {
-        let memory = MemoryConsumer::new(format!("{}[{partition}]", self.name()))
-            .register(context.memory_pool());
+        let memory = Arc::new(
+            MemoryConsumer::new(format!("{}[{partition}]", self.name()))
+                .register(context.memory_pool()),
+        );
         let scan = self.scan.clone();
         let start = move |group: RowGroup| {
             let (scan, memory) = (scan.clone(), memory.new_empty());
@@ -216,9 +214,15 @@ impl ExecutionPlan for ScanExec {
             });
             async { task.await.map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))? }
         };
-        let mine: Vec<RowGroup> = self.row_groups_of(Some(partition)).cloned().collect();
+        let mut mine: Vec<RowGroup> = self.row_groups_of(Some(partition)).cloned().collect();
+        // One row group usually meets a limit, so no other is started until it has failed to.
+        let alone: Vec<_> =
+            mine.drain(..mine.len().min(self.scan.limit.is_some().into())).collect();
+        let first = stream::iter(alone).then(start.clone());
         let output = Output {
-            row_groups: stream::iter(mine).map(start).buffered(self.look_ahead()).boxed(),
+            row_groups: first
+                .chain(stream::iter(mine).map(start).buffered(self.look_ahead()))
+                .boxed(),
             current: None,
             wanted: self.scan.limit.unwrap_or(usize::MAX),
             scan: self.scan.clone(),

@@ -238,15 +238,19 @@ impl Files {
         Ok(())
     }
 
-    pub(super) fn remove_unchanged(&self, name: FileName, stamp: u64) -> Result<()> {
-        let shard = shard(name.object());
-        let current = lock(&self.stamps[shard]);
-        if *current == stamp {
-            optional(self.disk.remove(&name.path()))?;
-            drop(current);
-            optional(self.disk.sync(&shard_dir(shard)))?;
+    /// Removes the files whose shard has completed no file since they were listed, and returns them.
+    pub(super) fn remove_unchanged(&self, files: Vec<File>) -> Result<Vec<File>> {
+        let (mut removed, mut objects) = (Vec::new(), Vec::new());
+        for file in files {
+            let name: FileName = file.name.parse()?;
+            let stamp = lock(&self.stamps[shard(name.object())]);
+            if *stamp == file.stamp && optional(self.disk.remove(&name.path()))?.is_some() {
+                objects.push(name.object());
+                removed.push(file);
+            }
         }
-        Ok(())
+        shards_of(&objects).try_for_each(|shard| self.disk.sync(&shard_dir(shard)))?;
+        Ok(removed)
     }
 
     /// The files of some shards from `first` on, and the shard to go on from.

@@ -76,9 +76,7 @@ pub(crate) struct Node {
 #[async_trait]
 impl Transport for Node {
     async fn send(&self, request: Request) -> Reply {
-        self.serve(request)
-            .await
-            .unwrap_or_else(|fault| Reply { fault: Some(fault), ..Reply::default() })
+        self.serve(request).await.unwrap_or_else(Reply::from)
     }
 }
 
@@ -138,12 +136,7 @@ fn answer(call: Call, blocks: &LocalBlocks, runner: &dyn TaskRunner) -> Result<R
         Call::RetireObjects(names) => files.retire(&object_ids(&names)?)?,
         Call::DeleteObjects(names) => files.delete(&object_ids(&names)?)?,
         Call::Inventory(shard) => (reply.files, reply.next_shard) = files.inventory(shard)?,
-        Call::RemoveFiles(listed) => {
-            listed
-                .files
-                .iter()
-                .try_for_each(|f| files.remove_unchanged(f.name.parse()?, f.stamp))?;
-        }
+        Call::RemoveFiles(listed) => reply.files = files.remove_unchanged(listed.files)?,
         Call::Task(task) => {
             reply.data = runner.run(task, blocks).map_err(|e| FaultKind::Failed.because(e))?;
         }

@@ -9,10 +9,15 @@ use crate::wire::{ActivityReport, Call, MAX_NAMES, Names};
 use crate::{Result, Store, StoreError, Traffic};
 
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Collected {
-    pub(crate) objects: u64,
-    /// Garbage that a query is reading, or that a node which is down may still have.
-    pub(crate) waiting: u64,
+pub struct Collected {
+    /// Deleted or abandoned objects that are now gone from every node.
+    pub objects: u64,
+    /// Those that a query is reading, or that a node which is down may still have.
+    pub waiting: u64,
+    pub stray_files: u64,
+    pub stray_bytes: u64,
+    /// Whole objects that the catalog does not list. They are kept, as the catalog may be wrong.
+    pub unlisted_keys: Vec<String>,
 }
 
 impl Store {
@@ -25,7 +30,7 @@ impl Store {
             }
         }
         let mut garbage = self.catalog.garbage().await?;
-        let mut collected = Collected { objects: 0, waiting: garbage.len() as u64 };
+        let mut collected = Collected { waiting: garbage.len() as u64, ..Collected::default() };
         if garbage.is_empty() {
             return Ok(collected);
         }
@@ -48,11 +53,10 @@ impl Store {
     pub(super) async fn all_activity(&self) -> Result<ActivityReport> {
         let mut all = self.activity.report().await;
         let ask = async |node| {
-            let peer =
-                self.roster.get(node).ok_or_else(|| format!("node {node} has only just joined"))?;
+            let peer = self.roster.get(node).ok_or_else(|| format!("node {node} is not listed"))?;
             peer.knock(Call::Activity(())).await.map_err(|fault| fault.message)
         };
-        for reply in join_all(self.catalog.roll().await?.live.into_iter().map(ask)).await {
+        for reply in join_all(self.read_roll().await?.live.into_iter().map(ask)).await {
             let silent =
                 |cause| StoreError::Unavailable(format!("cannot tell what is in use ({cause})"));
             all.merge(

@@ -1,6 +1,6 @@
 //! How the store is doing: the catalog held against the nodes' files.
 
-use facstore_catalog::{NodeRecord, ObjectRecord};
+use facstore_catalog::{NodeRecord, ObjectRecord, References};
 
 use super::inventory::{Condition, Inventory, count};
 use crate::node::FileName;
@@ -36,13 +36,12 @@ impl Store {
     pub async fn health(&self) -> Result<Health> {
         // Pinned, so that an object deleted in the meantime does not look damaged.
         let pin = self.activity.pin();
-        let objects = self.catalog.references().await?.objects;
+        let References { objects, needs_recovery, .. } = self.catalog.references().await?;
         pin.hold(objects.clone());
-        let roll = self.catalog.roll().await?;
         let inventory = self.inventory().await;
         let mut health = Health {
             nodes: self.nodes_in(&inventory),
-            needs_recovery: roll.store.is_none_or(|store| store.needs_recovery),
+            needs_recovery,
             tolerable_failures: self.code.m(),
             ..Health::default()
         };
@@ -92,7 +91,7 @@ impl Health {
                 self.tolerable_failures.min(intact.saturating_sub(object.code.k()));
         }
         let manifests: Vec<_> =
-            object.manifest_nodes.iter().map(|&node| inventory.manifest(object, node)).collect();
+            object.manifest_nodes.iter().map(|&node| inventory.manifest(node, object.id)).collect();
         let intact = count(&manifests, Condition::Intact);
         self.degraded_manifests += u64::from(intact < manifests.len());
         self.tolerable_failures = self.tolerable_failures.min(intact.saturating_sub(1));

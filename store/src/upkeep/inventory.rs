@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 
 use facstore_catalog::ObjectRecord;
-use facstore_codec::{BlockId, NodeId, block};
+use facstore_codec::{BlockId, NodeId, ObjectId, block};
 use futures::future::join_all;
 
 use crate::node::FileName;
@@ -27,6 +27,7 @@ pub(super) enum Condition {
 
 impl Store {
     pub(super) async fn inventory(&self) -> Inventory {
+        self.recheck_nodes().await;
         self.roster.probe_all().await;
         let peers = self.roster.all();
         Inventory(
@@ -69,11 +70,16 @@ impl Inventory {
         })
     }
 
-    pub(super) fn manifest(&self, object: &ObjectRecord, node: NodeId) -> Condition {
+    pub(super) fn manifest(&self, node: NodeId, object: ObjectId) -> Condition {
         self.judge(node, |files| {
-            files
-                .get(&FileName::Manifest(object.id))
-                .is_some_and(|file| file.len == object.manifest_bytes)
+            files.get(&FileName::Manifest(object)).is_some_and(|file| file.len > 0)
+        })
+    }
+
+    /// The files of the nodes that answered.
+    pub(super) fn files(&self) -> impl Iterator<Item = (NodeId, FileName, &File)> {
+        self.0.iter().flat_map(|(node, files)| {
+            files.iter().flatten().map(|(name, file)| (*node, *name, file))
         })
     }
 

@@ -1,0 +1,116 @@
+//! `scrub`, `repair`, `drain`, `gc` and `recover`.
+
+use anyhow::{Result, bail};
+use facstore_client::protocol::{Command, Drain, Gc, Recover, Repair, RepairReport, Scrub, Update};
+use indicatif::HumanBytes;
+use serde::Serialize;
+
+use crate::arguments::Report;
+use crate::progress;
+
+async fn run<R: Serialize>(
+    label: &str,
+    job: impl Command<Reply = Update<R>>,
+    report: &Report,
+    as_text: impl Fn(&R) -> String,
+) -> Result<R> {
+    let client = report.connection.open().await?;
+    let bar = progress::steps(label);
+    let outcome = client.upkeep(&job, |done, total| {
+        bar.update(|state| {
+            state.set_len(total);
+            state.set_pos(done);
+        })
+    });
+    let outcome = outcome.await?;
+    drop(bar);
+    report.print(&outcome, as_text).map(|()| outcome)
+}
+
+pub(super) async fn scrub(report: Report) -> Result<()> {
+    let finding = run("scrubbing", Scrub {}, &report, |found| {
+        let mut text = format!(
+            "Verified {} of {} objects: {} damaged blocks, {} damaged manifests.",
+            HumanBytes(found.verified_bytes),
+            found.objects,
+            found.damaged_blocks,
+            found.damaged_manifests
+        );
+        if found.unchecked_blocks > 0 {
+            text +=
+                &format!("\n{} blocks are on nodes that did not answer.", found.unchecked_blocks);
+        }
+        text + &keys("Damaged", &found.damaged_keys, "run `facstore repair`")
+    });
+    finding.await.map(drop)
+}
+
+pub(super) async fn repair(report: Report) -> Result<()> {
+    let done = run("repairing", Repair {}, &report, |done| rewritten("Rebuilt", done)).await?;
+    match done.problem {
+        _ if !done.lost_keys.is_empty() => {
+            bail!("data lost: {:?} cannot be rebuilt", done.lost_keys)
+        }
+        Some(problem) => {
+            bail!("{} stripes or manifests are still degraded: {problem}", done.unfinished)
+        }
+        None => Ok(()),
+    }
+}
+
+pub(super) async fn drain(node: String, report: Report) -> Result<()> {
+    let retired = format!("\nNode {node} is retired, and can be stopped.");
+    run("draining", Drain { node }, &report, |done| rewritten("Moved", done) + &retired)
+        .await
+        .map(drop)
+}
+
+pub(super) async fn gc(report: Report) -> Result<()> {
+    let collecting = run("collecting", Gc {}, &report, |freed| {
+        let mut text = format!(
+            "Freed {} deleted objects, and {} stray files of {}.",
+            freed.objects,
+            freed.stray_files,
+            HumanBytes(freed.stray_bytes)
+        );
+        if freed.waiting_objects > 0 {
+            text += &format!(
+                "\n{} more wait for a query to end or a node to return.",
+                freed.waiting_objects
+            );
+        }
+        text + &keys(
+            "Whole on the nodes but not in the catalog, and kept",
+            &freed.unlisted_keys,
+            "run `facstore recover`",
+        )
+    });
+    collecting.await.map(drop)
+}
+
+pub(super) async fn recover(accept_loss: bool, report: Report) -> Result<()> {
+    let recovering = run("recovering", Recover { accept_loss }, &report, |found| {
+        let incomplete = keys(
+            "Too few blocks are left of",
+            &found.incomplete_keys,
+            "put them again, unless they were deleted",
+        );
+        format!("Recovered {} objects.{incomplete}", found.objects)
+    });
+    recovering.await.map(drop)
+}
+
+fn rewritten(verb: &str, done: &RepairReport) -> String {
+    format!(
+        "{verb} {} blocks of {} and {} manifests.",
+        done.blocks,
+        HumanBytes(done.block_bytes),
+        done.manifests
+    )
+}
+
+fn keys(heading: &str, keys: &[String], next: &str) -> String {
+    let lines: String =
+        keys.iter().map(|key| format!("\n  {}", crate::text::printable(key))).collect();
+    if keys.is_empty() { String::new() } else { format!("\n{heading}:{lines}\nNext: {next}.") }
+}
