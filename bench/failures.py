@@ -48,13 +48,21 @@ def run(scratch: Path, scale: float) -> bool:
             before, started = network.between_peers(), time.perf_counter()
             rebuilt = coordinator.report("repair")["block_bytes"]
             elapsed, moved = time.perf_counter() - started, network.between_peers() - before
-            repairs.append([count, report.size(rebuilt), f"{moved / rebuilt:.2f}", f"{elapsed:.2f} s"])
+            repairs.append(
+                [count, report.size(rebuilt), f"{moved / rebuilt:.2f}", f"{elapsed:.2f} s"]
+            )
 
     report.table(
         f"lineitem SF{scale:g} with nodes down, median of {RUNS}",
         ["Nodes down", *queries],
         (
-            [count, *(f"{t * 1e3:.0f} ms ({t / t0:.2f}x)" for t, t0 in zip(row, times[0][1], strict=True))]
+            [
+                count,
+                *(
+                    f"{t * 1e3:.0f} ms ({t / t0:.2f}x)"
+                    for t, t0 in zip(row, times[0][1], strict=True)
+                ),
+            ]
             for count, row in times
         ),
     )

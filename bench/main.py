@@ -13,10 +13,20 @@ import tpch_answers
 import traffic
 import transfer
 
+import clients
 from harness import report
 from harness.server import ROOT
 
-BENCHMARKS = {"tpch": tpch_answers, "storage": storage, "pushdown": pushdown, "traffic": traffic, "transfer": transfer, "failures": failures, "planning": planning,}
+BENCHMARKS = {
+    "tpch": tpch_answers,
+    "storage": storage,
+    "pushdown": pushdown,
+    "traffic": traffic,
+    "transfer": transfer,
+    "failures": failures,
+    "planning": planning,
+    "clients": clients,
+}
 
 
 def main() -> None:

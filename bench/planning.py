@@ -20,7 +20,9 @@ def measure(scratch: Path, objects: int) -> list[tuple[float, int, int]]:
     rows = []
     with Network() as network, Cluster(scratch, network=network) as cluster:
         with ThreadPoolExecutor() as pool:
-            list(pool.map(lambda at: cluster[at].run("put", *paths[at::3], "--table", "t"), range(3)))
+            list(
+                pool.map(lambda at: cluster[at].run("put", *paths[at::3], "--table", "t"), range(3))
+            )
         cluster[8].restart()
         for _ in range(2):
             requests, packets = cluster.etcd.requests(), network.between_peers("packets")
@@ -39,6 +41,9 @@ def run(scratch: Path, scale: float) -> bool:
     report.table(
         f"One row out of {objects:,} objects; counts include the cluster's own chatter",
         ["Caches", "Time", "etcd requests", "Packets between nodes"],
-        ([name, f"{row[0] * 1e3:.0f} ms", *row[1:]] for name, row in [("cold", cold), ("warm", warm)]),
+        (
+            [name, f"{row[0] * 1e3:.0f} ms", *row[1:]]
+            for name, row in [("cold", cold), ("warm", warm)]
+        ),
     )
     return cold[1] + cold[2] < objects

@@ -60,7 +60,9 @@ def worst_ratio(connection: Connection, table: str, swept: list[Case]) -> tuple[
     """The most bytes that `auto` moves for each byte of the better forced mode."""
 
     def ratio(case: Case) -> float:
-        auto, *forced = (measure(connection, table, m, case)[1] for m in ("auto", "always", "never"))
+        auto, *forced = (
+            measure(connection, table, m, case)[1] for m in ("auto", "always", "never")
+        )
         return auto / min(forced)
 
     return max(((ratio(case), case) for case in swept), key=lambda pair: pair[0])

@@ -30,7 +30,9 @@ def measure(scratch: Path, path: Path) -> list[tuple[str, int, int]]:
                 moved = network.between_peers() - before
                 at = metadata.schema.names.index(column)
                 groups = map(metadata.row_group, range(metadata.num_row_groups))
-                rows.append((column, sum(g.column(at).total_compressed_size for g in groups), moved))
+                rows.append(
+                    (column, sum(g.column(at).total_compressed_size for g in groups), moved)
+                )
     return rows
 
 
@@ -39,6 +41,9 @@ def run(scratch: Path, scale: float) -> bool:
     report.table(
         f"Bytes between nodes at 1% selectivity, SF{scale:g}",
         ["Column", "Its chunks", "Moved", "Fewer"],
-        ([c, report.size(held), report.size(moved), f"{held / moved:.1f}x"] for c, held, moved in rows),
+        (
+            [c, report.size(held), report.size(moved), f"{held / moved:.1f}x"]
+            for c, held, moved in rows
+        ),
     )
     return all(held >= TARGET * moved for _, held, moved in rows)

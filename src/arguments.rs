@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use facstore_codec::{Code, Layout};
+use facstore_flight_server::Role;
 
 /// An erasure-coded store for Parquet that answers SQL over Arrow Flight SQL.
 #[derive(Parser)]
@@ -23,7 +24,7 @@ pub(crate) struct Cli {
 #[derive(Subcommand)]
 pub(crate) enum Command {
     /// Start a store with sample data, and show what pushdown saves
-    Demo(Demo),
+    Demo(Box<Demo>),
     /// Run the server
     Serve(Box<Serve>),
     /// Store files, in a table or under a key
@@ -54,6 +55,15 @@ pub(crate) enum Command {
     },
     /// Show the nodes and the health of the data
     Status(Report),
+    /// Merge a table's small objects into large ones
+    Compact {
+        #[arg(value_name = "[SCHEMA.]NAME")]
+        table: String,
+        #[command(flatten)]
+        report: Report,
+    },
+    /// Manage who may log in
+    User(UserCommand),
     /// Verify every block, to find rot
     Scrub(Report),
     /// Rebuild what is missing, damaged or on a node that is down
@@ -163,6 +173,30 @@ pub(crate) struct ServerOptions {
     /// Serve other machines without logins, so that anyone who can connect may do anything
     #[arg(long)]
     pub(crate) allow_anonymous: bool,
+    /// The users file, which must then exist [default: DIR/users.toml, if it does]
+    #[arg(long, value_name = "FILE")]
+    pub(crate) users: Option<PathBuf>,
+    /// How long a login lasts without being used
+    #[arg(long, value_name = "TIME", default_value = "12h", value_parser = humantime::parse_duration)]
+    pub(crate) token_lifetime: Duration,
+    /// A PEM certificate, which turns on TLS for clients
+    #[arg(long, value_name = "FILE")]
+    pub(crate) tls_cert: Option<PathBuf>,
+    /// Its private key
+    #[arg(long, value_name = "FILE")]
+    pub(crate) tls_key: Option<PathBuf>,
+    /// Memory for all queries together; sorts and groupings spill past it [default: half of all]
+    #[arg(long, value_name = "SIZE", value_parser = size)]
+    pub(crate) memory_limit: Option<u64>,
+    /// How long a statement may run, including the reading of its rows
+    #[arg(long, value_name = "TIME", default_value = "1h", value_parser = humantime::parse_duration)]
+    pub(crate) query_timeout: Duration,
+    /// Statements that may run at once
+    #[arg(long, value_name = "COUNT", default_value = "128", value_parser = clap::value_parser!(u32).range(1..=100_000))]
+    pub(crate) max_queries: u32,
+    /// Client connections; at this many, idle ones are closed to make room
+    #[arg(long, value_name = "COUNT", default_value = "4096", value_parser = clap::value_parser!(u32).range(1..))]
+    pub(crate) max_connections: u32,
     /// Data and parity blocks for new objects [default: the store's, at first 6+3]
     #[arg(long, value_name = "K+M")]
     pub(crate) code: Option<Code>,
@@ -188,6 +222,49 @@ pub(crate) struct Connection {
     /// The server to talk to
     #[arg(long, value_name = "URL", default_value = "grpc://127.0.0.1:50051")]
     pub(crate) server: String,
+    /// The user to log in as
+    #[arg(long, value_name = "NAME")]
+    pub(crate) user: Option<String>,
+    /// That user's password. Prefer the variable, or leave it out to be asked
+    #[arg(long, value_name = "TEXT")]
+    pub(crate) password: Option<String>,
+    /// The authority that signed a grpc+tls:// server's certificate [default: the system's]
+    #[arg(long, value_name = "FILE")]
+    pub(crate) tls_ca: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub(crate) struct UserCommand {
+    #[command(subcommand)]
+    pub(crate) action: UserAction,
+    /// The users file [default: DIR/users.toml]
+    #[arg(long, global = true, value_name = "FILE")]
+    pub(crate) users: Option<PathBuf>,
+    /// The server's data directory
+    #[arg(long, global = true, value_name = "DIR", default_value = "facstore-data")]
+    pub(crate) data: PathBuf,
+    /// The new password [default: asked for, or read from standard input]
+    #[arg(long = "new-password", global = true, value_name = "TEXT")]
+    pub(crate) password: Option<String>,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum UserAction {
+    /// Add a user. With the first one, the server starts to ask for logins
+    Add {
+        name: String,
+        /// reader, writer or admin
+        #[arg(long, default_value = "reader")]
+        role: Role,
+    },
+    /// Change a user's password, which ends their sessions
+    Password { name: String },
+    /// Change a user's role to reader, writer or admin
+    Role { name: String, role: Role },
+    /// Remove a user
+    Rm { name: String },
+    /// List the users
+    Ls,
 }
 
 #[derive(Args)]

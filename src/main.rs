@@ -11,6 +11,15 @@ use std::io::{ErrorKind, IsTerminal};
 use std::process::ExitCode;
 
 use tracing_subscriber::EnvFilter;
+use tracing_subscriber::filter::filter_fn;
+use tracing_subscriber::prelude::*;
+
+/// The system allocator hands large buffers back to the kernel, and pays page faults for each new one.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// Nodes decode and evaluate expressions recursively.
+const STACK_BYTES: usize = 16 << 20;
 
 fn main() -> ExitCode {
     match run() {
@@ -32,15 +41,20 @@ fn main() -> ExitCode {
 
 fn run() -> anyhow::Result<()> {
     let cli = configuration::parse()?;
-    tracing_subscriber::fmt()
-        .with_env_filter(EnvFilter::try_new(
-            cli.log.as_deref().unwrap_or(cli.command.default_log()),
-        )?)
+    let wanted = EnvFilter::try_new(cli.log.as_deref().unwrap_or(cli.command.default_log()))?;
+    // Below this level, HTTP libraries log headers, and so passwords and tokens.
+    let is_safe = filter_fn(|event| {
+        event.target().starts_with("facstore") || *event.level() <= tracing::Level::INFO
+    });
+    let lines = tracing_subscriber::fmt::layer()
         .with_writer(std::io::stderr)
         .with_ansi(std::io::stderr().is_terminal())
-        .with_target(false)
-        .init();
-    let runtime = tokio::runtime::Runtime::new()?;
+        .with_target(false);
+    tracing_subscriber::registry().with(wanted).with(is_safe).with(lines).init();
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .thread_stack_size(STACK_BYTES)
+        .enable_all()
+        .build()?;
     let outcome = runtime.block_on(commands::run(cli.command));
     // Waiting could hang on a read from the terminal or from a dead disk.
     runtime.shutdown_background();

@@ -1,13 +1,16 @@
 //! Puts against power cuts and full disks, and reads against every pattern of loss.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use arrow::array::{Int32Array, RecordBatch};
+use facstore_catalog::{Kv, Span, TableChange, TableName};
 use facstore_codec::block::FRAME_BYTES;
 use facstore_store::StoreError;
 
-use crate::support::noise;
 use crate::support::simulation::World;
+use crate::support::{noise, parquet};
 
 #[tokio::test]
 async fn a_power_cut_at_any_write_leaves_the_old_object_or_the_new() {
@@ -29,6 +32,32 @@ async fn a_power_cut_at_any_write_leaves_the_old_object_or_the_new() {
             return assert!(acknowledged && writes > 40);
         }
     }
+}
+
+#[tokio::test]
+async fn a_power_cut_at_any_write_drops_all_of_a_large_table_or_none() {
+    let batch =
+        RecordBatch::try_from_iter([("n", Arc::new(Int32Array::from(vec![1])) as _)]).unwrap();
+    let file = parquet(&batch, Default::default());
+    let drop_table = TableChange::Drop(TableName::parse("t").unwrap());
+    let mut outcomes = Vec::new();
+    for writes in 0..16 {
+        let world = World::new("1+1", 2);
+        let process = world.start().await;
+        for number in 0..70 {
+            process.put(&format!("public/t/{number}"), &file).await.unwrap();
+        }
+        process.supply.writes.store(writes, Ordering::SeqCst);
+        let acknowledged = process.store.begin_writing().commit(&drop_table).await.is_ok();
+
+        let process = world.restart(&process).await;
+        let left = process.store.catalog().objects("", "", usize::MAX).await.unwrap().len();
+        assert!(left == 0 || (left == 70 && !acknowledged), "{left} objects after {writes} writes");
+        world.assert_tidy(&process).await;
+        assert!(world.catalog.read(&[Span::prefix("staged/")]).await.unwrap()[0].is_empty());
+        outcomes.push(left);
+    }
+    assert!(outcomes.contains(&0) && outcomes.contains(&70));
 }
 
 #[tokio::test]

@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering;
 use arrow::array::{ArrayRef, Int64Array, RecordBatch, StringArray};
 use facstore_catalog::RedbKv;
 use facstore_codec::Layout;
-use facstore_physical::{Engine, Outcome, Request};
+use facstore_physical::{Engine, Limits, Outcome, Request};
 use facstore_store::Progress;
 use futures::TryStreamExt;
 use parquet::file::properties::WriterProperties;
@@ -62,6 +62,16 @@ async fn nothing_acknowledged_is_lost_and_no_block_leaks() {
     }
     run.heal().await;
     println!("{operations} operations: {:?}", run.counts);
+}
+
+fn limits() -> Limits {
+    let timeout = std::time::Duration::from_secs(600);
+    Limits {
+        memory_bytes: 1 << 30,
+        spill_dir: std::env::temp_dir(),
+        timeout,
+        concurrent_statements: 8,
+    }
 }
 
 impl Run {
@@ -168,8 +178,9 @@ impl Run {
 
     async fn query(&mut self) -> &'static str {
         let bound = self.rng.random_range(0..1000);
-        let engine =
-            self.engine.get_or_insert_with(|| Engine::new(self.process.store.clone()).unwrap());
+        let engine = self
+            .engine
+            .get_or_insert_with(|| Engine::new(self.process.store.clone(), limits()).unwrap());
         let outcome = engine
             .execute(Request {
                 sql: format!("select s from t where n < {bound}"),

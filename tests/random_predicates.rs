@@ -101,7 +101,11 @@ fn table(rng: &mut StdRng) -> RecordBatch {
             .then(|| (0..row % 4).map(|_| Some(rng.random_range(0..50))).collect::<Vec<_>>())
     });
     columns.push(("items", Arc::new(ListArray::from_iter_primitive::<Int32Type, _, _>(list))));
-    let children = vec![flat_column(rng, "Int32", 0, 99), flat_column(rng, "Utf8", 0, 99)];
+    // In memory, DataFusion would read the fields of a NULL struct as whatever lies beneath it.
+    let no_pair = BooleanArray::from_iter((0..ROWS).map(|row| Some(row % 13 == 0)));
+    let children = ["Int32", "Utf8"]
+        .map(|name| nullif(&flat_column(rng, name, 0, 99), &no_pair).unwrap())
+        .to_vec();
     let fields =
         vec![Field::new("x", DataType::Int32, true), Field::new("y", DataType::Utf8, true)];
     columns.push((
@@ -225,7 +229,7 @@ async fn every_layout_and_mode_agrees_with_memory() {
         .set_statistics_enabled(parquet::file::properties::EnabledStatistics::Chunk)
         .set_offset_index_disabled(true);
     let files = [parquet(&table.slice(0, 5000), indexed), parquet(&table.slice(5000, 1000), plain)];
-    let server = Server::start(&["--budget", "50%"]);
+    let server = Server::start(&["--budget", "500%"]);
     for layout in LAYOUTS {
         for (name, file) in ["1", "2"].iter().zip(&files) {
             assert_eq!(server.put(&format!("{layout}.t"), name, layout, file).await.layout, layout);

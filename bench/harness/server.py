@@ -120,9 +120,23 @@ class Server:
         found = (Path(top) / name for top, _, names in os.walk(self.data) for name in names)
         return sorted(path for path in found if len(path.parent.name) == 2 and "." in path.name)
 
-    def peak_memory_bytes(self) -> int:
+    def memory_bytes(self, kind: str) -> int:
+        """`VmRSS` is now, and `VmHWM` the peak."""
         status = Path(f"/proc/{self.process.pid}/status").read_text()
-        return int(status.split("VmHWM:")[1].split()[0]) * 1024
+        return int(status.split(f"{kind}:")[1].split()[0]) * 1024
+
+
+def user_command(data: Path, *arguments: str, stdin: str = "") -> str:
+    command = [str(binary()), "user", *arguments, "--data", str(data)]
+    done = subprocess.run(
+        command, input=stdin, stdout=subprocess.PIPE, text=True, env=environment()
+    )
+    done.check_returncode()
+    return done.stdout
+
+
+def add_user(data: Path, name: str, role: str, password: str) -> None:
+    user_command(data, "add", name, "--role", role, stdin=f"{password}\n")
 
 
 def query(connection: dbapi.Connection, sql: str, parameters: Any = None) -> pa.Table:

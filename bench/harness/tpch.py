@@ -4,6 +4,7 @@ import math
 import subprocess
 import sys
 import tempfile
+from contextlib import suppress
 from decimal import Decimal
 from functools import cache
 from importlib.resources import files
@@ -36,10 +37,13 @@ def generate(scale: float) -> Path:
         rows = math.ceil(pq.read_metadata(raw / "lineitem.parquet").num_rows / ROW_GROUPS)
         for table in TABLES:
             data = pq.read_table(raw / f"{table}.parquet")
-            plain = [f.with_type(pa.string()) if f.type == "string_view" else f for f in data.schema]
+            plain = [
+                f.with_type(pa.string()) if f.type == "string_view" else f for f in data.schema
+            ]
             data = data.cast(pa.schema(plain))
             pq.write_table(data, done / f"{table}.parquet", row_group_size=rows)
-        done.rename(folder)
+        with suppress(OSError):  # Another process may have been quicker.
+            done.rename(folder)
     return folder
 
 

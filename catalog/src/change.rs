@@ -1,20 +1,16 @@
 //! The transactions that make objects appear, disappear and move.
 
 use bytes::Bytes;
-use facstore_codec::table_schema;
 
-use crate::records::{self, Record, Shape, TableRecord, garbage_key, object_key, table_key};
+use crate::records::{self, Record, TableRecord, garbage_key, object_key, table_key, view_key};
 use crate::{
     Attempts, Catalog, CatalogError, ObjectRecord, Result, Span, TableName, Txn, Upload, Value,
 };
 
-/// Below what etcd takes in one request.
-const MAX_TABLE_RECORD_BYTES: usize = 1 << 20;
-
 #[derive(Clone, Debug)]
 pub struct NewObject {
     pub record: ObjectRecord,
-    /// The columns of a Parquet file, from [`table_schema::shape`].
+    /// The columns of a Parquet file, from [`facstore_codec::table_schema::shape`].
     pub shape: Option<Bytes>,
     /// From now on, files that do not fit the table are refused.
     pub declares_table: bool,
@@ -49,32 +45,28 @@ impl Catalog {
         loop {
             attempts.next().await?;
             let (txn, displaced) = self.prepare(change).await?;
-            if self.kv.commit(txn).await? {
+            let committed = match change {
+                Change::Put { upload, .. } => self.commit_upload(txn, upload).await?,
+                _ => self.commit_small(txn).await?,
+            };
+            if committed {
                 return Ok(displaced);
-            }
-            if let Change::Put { upload, .. } = change {
-                self.check_upload(upload).await?;
             }
         }
     }
 
     /// Fails as putting `object` would, so that a refusal comes before its blocks are written.
-    /// Returns the object that it would replace.
-    pub async fn rehearse(
-        &self,
-        object: &NewObject,
-        replace: bool,
-    ) -> Result<Option<ObjectRecord>> {
-        let upload = &Upload::default();
-        Ok(self.prepare(Change::Put { object, upload, replace }).await?.1)
+    pub async fn rehearse(&self, object: &NewObject, replace: bool) -> Result<()> {
+        self.prepare(Change::Put { object, upload: &Upload::default(), replace }).await.map(drop)
     }
 
     async fn prepare(&self, change: Change<'_>) -> Result<(Txn, Option<ObjectRecord>)> {
         let key = change.key();
         let table_name = TableName::of_key(key);
         let table_at = table_name.as_ref().map_or(records::TABLES.to_owned(), table_key);
-        let spans = [Span::key(&object_key(key)), Span::key(&table_at)];
-        let [object_found, table_found] = match change {
+        let view_at = table_name.as_ref().map_or(records::VIEWS.to_owned(), view_key);
+        let spans = [&object_key(key), &table_at, &view_at].map(|key| Span::key(key));
+        let [object_found, table_found, view_found] = match change {
             Change::Restore(_) => self.read(spans).await?,
             _ => self.read_complete(spans).await?,
         };
@@ -84,10 +76,7 @@ impl Catalog {
             Change::Put { replace: false, .. } if old.is_some() => {
                 return Err(CatalogError::Exists(key.into()));
             }
-            Change::Put { object, upload, .. } => {
-                txn = txn.expect(upload.key(), upload.revision).write(upload.key(), Value::Deleted);
-                Some(object.clone())
-            }
+            Change::Put { object, .. } => Some(object.clone()),
             Change::Restore(object)
                 if old.as_ref().is_some_and(|old| old.id == object.record.id) =>
             {
@@ -102,7 +91,10 @@ impl Catalog {
         let joining = new.as_mut().filter(|new| new.shape.is_some());
         if let Some(name) = table_name.filter(|_| old_shape.is_some() || joining.is_some()) {
             let found = records::first::<TableRecord>(&table_found)?;
-            let mut table = found.map(|found| found.record).unwrap_or_default();
+            if !view_found.is_empty() {
+                return Err(CatalogError::Invalid(format!("{name} is a view, not a table")));
+            }
+            let mut table = found.map_or_else(TableRecord::new, |found| found.record);
             if let Some(new) = joining {
                 new.record.shape = new.shape.clone().map(|columns| table.add(columns));
                 table.declared |= new.declares_table;
@@ -111,8 +103,10 @@ impl Catalog {
             if let Change::Put { .. } = change {
                 table.check(&name, key)?;
             }
-            let value = if table.shapes.is_empty() { Value::Deleted } else { table.durable() };
-            txn = txn.expect(&table_at, records::revision(&table_found)).write(table_at, value);
+            txn = txn
+                .expect(&table_at, records::revision(&table_found))
+                .expect(view_at, 0)
+                .write(table_at, table.value());
         }
 
         txn = txn.write(object_key(key), new.map_or(Value::Deleted, |new| new.record.durable()));
@@ -141,46 +135,9 @@ impl Catalog {
                 let same = Value::Durable(table.value.to_vec());
                 txn = txn.expect(&table_at, table.revision).write(&table_at, same);
             }
-            if self.kv.commit(txn).await? {
+            if self.commit_small(txn).await? {
                 return Ok(true);
             }
         }
-    }
-}
-
-impl TableRecord {
-    fn add(&mut self, columns: Bytes) -> u32 {
-        if let Some(shape) = self.shapes.iter_mut().find(|shape| shape.columns == columns) {
-            shape.files += 1;
-            return shape.id;
-        }
-        self.last_shape_id += 1;
-        self.shapes.push(Shape { id: self.last_shape_id, files: 1, columns });
-        self.last_shape_id
-    }
-
-    fn remove(&mut self, id: u32) {
-        self.shapes.retain_mut(|shape| {
-            shape.files = shape.files.saturating_sub((shape.id == id).into());
-            shape.files > 0
-        });
-    }
-
-    fn check(&self, name: &TableName, key: &str) -> Result<()> {
-        if self.declared {
-            table_schema::merge(self.shapes.iter().map(|shape| &shape.columns[..])).map_err(
-                |e| CatalogError::DoesNotFit {
-                    key: key.into(),
-                    table: name.clone(),
-                    conflict: e.into(),
-                },
-            )?;
-        }
-        if self.seal().len() > MAX_TABLE_RECORD_BYTES {
-            return Err(CatalogError::Invalid(format!(
-                "the different schemas of table {name} would exceed {MAX_TABLE_RECORD_BYTES} bytes"
-            )));
-        }
-        Ok(())
     }
 }

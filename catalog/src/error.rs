@@ -16,6 +16,12 @@ pub enum CatalogError {
     NotFound(String),
     #[error("the key {0:?} exists; use --replace to overwrite it")]
     Exists(String),
+    #[error("{0} already exists")]
+    Taken(String),
+    #[error("{0} does not exist")]
+    Missing(String),
+    #[error("table {0} kept changing under the statement; try again")]
+    Conflict(TableName),
     #[error("{0}")]
     Invalid(String),
     #[error("{key:?} does not fit table {table}: {conflict}")]

@@ -4,6 +4,7 @@
 //! [`Kv`] seam. This crate never touches a block, and has never heard of SQL.
 
 mod change;
+mod definitions;
 mod embedded;
 mod error;
 mod etcd;
@@ -12,11 +13,14 @@ mod names;
 mod nodes;
 mod objects;
 mod records;
+mod staging;
+mod tables;
 mod uploads;
 
 use std::sync::{Arc, OnceLock};
 
 pub use change::{Change, NewObject};
+pub use definitions::Names;
 pub use embedded::RedbKv;
 pub use error::CatalogError;
 pub use etcd::{EtcdKv, EtcdOptions, LEASE, root_cause};
@@ -24,7 +28,8 @@ pub use kv::{Entry, Kv, Span, Txn, Value};
 pub use names::{DEFAULT_SCHEMA, TableName, check_key, spelling};
 pub use nodes::Roll;
 pub use objects::{References, Table};
-pub use records::{NodeRecord, NodeState, ObjectRecord, ScrubRecord, StoreRecord};
+pub use records::{NodeRecord, NodeState, ObjectRecord, ScrubRecord, StoreRecord, ViewRecord};
+pub use tables::{IfExists, TableChange};
 pub use uploads::Upload;
 
 type Result<T> = std::result::Result<T, CatalogError>;
@@ -56,6 +61,11 @@ impl Catalog {
         self.store_id.get_or_init(|| store_id.into());
     }
 
+    /// Empty until it is bound.
+    pub fn store_id(&self) -> &str {
+        self.store_id.get().map_or("", String::as_str)
+    }
+
     /// Ends this process's leases.
     pub async fn release(&self) -> Result<()> {
         self.kv.release().await
@@ -71,8 +81,35 @@ impl Catalog {
     }
 
     async fn read<const N: usize>(&self, spans: [Span; N]) -> Result<[Vec<Entry>; N]> {
-        let found = self.kv.read(&spans).await?;
-        found.try_into().map_err(|_| CatalogError::Unavailable("a read came back short".into()))
+        Ok(self.read_with_store(spans).await?.0)
+    }
+
+    /// Reads from a catalog that is known to be complete: a lost one must not pass for empty.
+    async fn read_complete<const N: usize>(&self, spans: [Span; N]) -> Result<[Vec<Entry>; N]> {
+        let (found, store) = self.read_with_store(spans).await?;
+        match self.own_store(&store)? {
+            Some(StoreRecord { needs_recovery: false, .. }) => Ok(found),
+            _ => Err(CatalogError::NeedsRecovery),
+        }
+    }
+
+    /// Never shows half of a large transaction.
+    async fn read_with_store<const N: usize>(
+        &self,
+        spans: [Span; N],
+    ) -> Result<([Vec<Entry>; N], Vec<Entry>)> {
+        let spans = [&spans[..], &[records::STORE, records::COMMITTED].map(Span::key)].concat();
+        let mut attempts = Attempts::default();
+        loop {
+            attempts.next().await?;
+            let mut found = self.kv.read(&spans).await?;
+            let (committed, store) =
+                (found.pop().unwrap_or_default(), found.pop().unwrap_or_default());
+            match committed.first() {
+                Some(committed) => self.roll_forward(committed).await?,
+                None => return Ok((found.try_into().expect("an answer for each span"), store)),
+            }
+        }
     }
 
     async fn get<T: records::Record>(&self, key: &str) -> Result<Option<Versioned<T>>> {

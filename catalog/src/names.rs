@@ -54,14 +54,6 @@ impl TableName {
         Self::new(schema, name).ok().filter(|_| !file.is_empty())
     }
 
-    /// This name with the letter case of an existing schema and table, where only one fits.
-    pub fn respelled(&self, existing: &[Self]) -> Self {
-        let schema =
-            spelling(&self.schema, existing.iter().map(Self::schema).chain([DEFAULT_SCHEMA]));
-        let in_schema = existing.iter().filter(|table| table.schema == schema);
-        Self { schema: schema.into(), name: spelling(&self.name, in_schema.map(Self::name)).into() }
-    }
-
     pub fn schema(&self) -> &str {
         &self.schema
     }

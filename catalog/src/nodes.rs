@@ -62,6 +62,21 @@ impl Catalog {
         }
     }
 
+    pub async fn set_needs_recovery(&self, needs_recovery: bool) -> Result<()> {
+        let [found] = self.read([Span::key(STORE)]).await?;
+        let store = StoreRecord {
+            needs_recovery,
+            ..self.own_store(&found)?.ok_or(crate::CatalogError::NeedsRecovery)?
+        };
+        let txn =
+            Txn::default().expect(STORE, records::revision(&found)).write(STORE, store.durable());
+        if self.kv.commit(txn).await? {
+            Ok(())
+        } else {
+            Box::pin(self.set_needs_recovery(needs_recovery)).await
+        }
+    }
+
     /// Writes a node's record if it is still at `revision`, which is 0 for a new node.
     pub async fn save_node(&self, node: &NodeRecord, revision: u64) -> Result<bool> {
         let key = node_key(NODES, node.id);

@@ -6,8 +6,9 @@ use std::sync::Arc;
 use arrow::datatypes::SchemaRef;
 use facstore_codec::{ObjectId, table_schema};
 
-use crate::records::{self, OBJECTS, STORE, TABLES, TableRecord, object_key, table_key};
-use crate::{Catalog, CatalogError, Entry, ObjectRecord, Result, Span, TableName};
+use crate::records::{self, OBJECTS, STORE, TableRecord, object_key, table_key};
+use crate::tables::members;
+use crate::{Catalog, CatalogError, ObjectRecord, Result, Span, TableName};
 
 /// A table as of one moment.
 #[derive(Debug)]
@@ -18,6 +19,7 @@ pub struct Table {
     pub objects: Arc<[Arc<ObjectRecord>]>,
     /// Changes whenever the schema, the objects or their places do.
     pub revision: u64,
+    pub(crate) id: u64,
 }
 
 /// Everything that gives a file on a node a reason to exist, as of one moment.
@@ -30,21 +32,6 @@ pub struct References {
 }
 
 impl Catalog {
-    /// Reads from a catalog that is known to be complete: a lost one must not pass for empty.
-    pub(crate) async fn read_complete<const N: usize>(
-        &self,
-        spans: [Span; N],
-    ) -> Result<[Vec<Entry>; N]> {
-        let mut found = self.kv.read(&[&spans[..], &[Span::key(STORE)]].concat()).await?;
-        if self
-            .own_store(&found.pop().unwrap_or_default())?
-            .is_none_or(|store| store.needs_recovery)
-        {
-            return Err(CatalogError::NeedsRecovery);
-        }
-        found.try_into().map_err(|_| CatalogError::Unavailable("a read came back short".into()))
-    }
-
     pub async fn object(&self, key: &str) -> Result<Option<ObjectRecord>> {
         let [found] = self.read_complete([Span::key(&object_key(key))]).await?;
         found.first().map(ObjectRecord::open).transpose()
@@ -76,15 +63,6 @@ impl Catalog {
         Ok(References { objects: objects.collect::<Result<_>>()?, in_passing, needs_recovery })
     }
 
-    pub async fn table_names(&self) -> Result<Vec<TableName>> {
-        let [found] = self.read_complete([Span::prefix(TABLES).keys_only()]).await?;
-        let name = |entry: &Entry| {
-            let (schema, name) = entry.key[TABLES.len()..].split_once('/')?;
-            TableName::new(schema, name).ok()
-        };
-        Ok(found.iter().filter_map(name).collect())
-    }
-
     /// The revision that [`Self::table`] would report, for a fraction of its cost.
     pub async fn table_revision(&self, name: &TableName) -> Result<Option<u64>> {
         let [found] = self.read_complete([Span::key(&table_key(name)).keys_only()]).await?;
@@ -100,22 +78,18 @@ impl Catalog {
         let spans = [Span::key(&table_key(name)), Span::prefix(&object_key(&name.prefix()))];
         let [table, under_prefix] = self.read_complete(spans).await?;
         let Some(table) = records::first::<TableRecord>(&table)? else { return Ok(None) };
-        let mut objects = Vec::with_capacity(under_prefix.len());
-        for entry in &under_prefix {
-            let object = ObjectRecord::open(entry)?;
-            objects.extend(object.shape.map(|_| Arc::new(object)));
-        }
         Ok(Some(Table {
             name: name.clone(),
             schema: merged_schema(name, &table.record)?,
-            objects: objects.into(),
+            objects: members(&under_prefix)?.into_iter().map(Arc::new).collect(),
+            id: table.record.id,
             revision: table.revision,
         }))
     }
 }
 
 fn merged_schema(name: &TableName, table: &TableRecord) -> Result<SchemaRef> {
-    table_schema::merge(table.shapes.iter().map(|shape| &shape.columns[..])).map(Arc::new).map_err(
-        |conflict| CatalogError::Inconsistent { table: name.clone(), conflict: conflict.into() },
-    )
+    table_schema::merge(table.all_shapes()).map(Arc::new).map_err(|conflict| {
+        CatalogError::Inconsistent { table: name.clone(), conflict: conflict.into() }
+    })
 }

@@ -16,6 +16,10 @@ pub(crate) const LEADER: &str = "leader";
 pub(crate) const SCRUB: &str = "scrub";
 pub(crate) const OBJECTS: &str = "object/";
 pub(crate) const TABLES: &str = "table/";
+pub(crate) const VIEWS: &str = "view/";
+pub(crate) const SCHEMAS: &str = "schema/";
+pub(crate) const STAGED: &str = "staged/";
+pub(crate) const COMMITTED: &str = "committed";
 pub(crate) const UPLOADS: &str = "upload/";
 pub(crate) const GARBAGE: &str = "garbage/";
 
@@ -25,6 +29,10 @@ pub(crate) fn object_key(key: &str) -> String {
 
 pub(crate) fn table_key(table: &TableName) -> String {
     format!("{TABLES}{}/{}", table.schema(), table.name())
+}
+
+pub(crate) fn view_key(view: &TableName) -> String {
+    format!("{VIEWS}{}/{}", view.schema(), view.name())
 }
 
 pub(crate) fn garbage_key(id: ObjectId) -> String {
@@ -120,6 +128,22 @@ pub(crate) struct TableRecord {
     pub(crate) shapes: Vec<Shape>,
     #[prost(uint32, tag = "3")]
     pub(crate) last_shape_id: u32,
+    /// A shape that is not a file's, once SQL has created or written the table.
+    #[prost(bytes = "bytes", tag = "4")]
+    pub(crate) own_columns: Bytes,
+    /// Tells the table from an earlier one of the same name.
+    #[prost(fixed64, tag = "5")]
+    pub(crate) id: u64,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct ViewRecord {
+    /// Its CREATE VIEW statement.
+    #[prost(string, tag = "1")]
+    pub sql: String,
+    /// Where that statement's bare table names are looked up.
+    #[prost(string, tag = "2")]
+    pub default_schema: String,
 }
 
 /// The columns that some of a table's files have.
@@ -137,6 +161,8 @@ pub(crate) struct Shape {
 pub(crate) struct UploadRecord {
     #[prost(bytes = "vec", repeated, tag = "1")]
     pub(crate) objects: Vec<Vec<u8>>,
+    #[prost(bool, tag = "2")]
+    pub(crate) abandoned: bool,
 }
 
 /// Where an object's blocks and manifests are meant to be. Only the nodes know if they are.

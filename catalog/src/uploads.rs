@@ -1,21 +1,33 @@
 //! Objects on their way in or out.
 //!
-//! An upload is recorded before its first block is written, and ends in one transaction: either
-//! its object becomes visible, or it becomes garbage. So no clock decides what may be collected.
+//! An object is added to an upload before its first block is written. The upload ends in one
+//! transaction, after which its objects are either all visible or all garbage. So no clock decides
+//! what may be collected.
 
 use facstore_codec::ObjectId;
 
 use crate::records::{self, GARBAGE, Record, UPLOADS, UploadRecord, garbage_key};
 use crate::{Catalog, CatalogError, Entry, Result, Span, Txn, Value};
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug)]
 pub struct Upload {
     pub id: String,
     pub(crate) objects: Vec<ObjectId>,
+    /// 0 until it is recorded.
     pub(crate) revision: u64,
 }
 
+impl Default for Upload {
+    fn default() -> Self {
+        Self { id: uuid::Uuid::new_v4().simple().to_string(), objects: Vec::new(), revision: 0 }
+    }
+}
+
 impl Upload {
+    pub fn objects(&self) -> &[ObjectId] {
+        &self.objects
+    }
+
     pub(crate) fn key(&self) -> String {
         format!("{UPLOADS}{}", self.id)
     }
@@ -29,6 +41,15 @@ impl Upload {
             revision: entry.revision,
         })
     }
+
+    /// Writes the record again, if nobody else has.
+    fn rewrite(&self, abandoned: bool) -> Txn {
+        let record = UploadRecord {
+            objects: self.objects.iter().map(|id| id.as_bytes().into()).collect(),
+            abandoned,
+        };
+        Txn::default().expect(self.key(), self.revision).write(self.key(), record.durable())
+    }
 }
 
 pub(crate) fn garbage_ids(found: &[Entry]) -> Result<Vec<ObjectId>> {
@@ -36,12 +57,19 @@ pub(crate) fn garbage_ids(found: &[Entry]) -> Result<Vec<ObjectId>> {
 }
 
 impl Catalog {
-    pub async fn begin_upload(&self, id: &str, object: ObjectId) -> Result<Upload> {
-        let key = format!("{UPLOADS}{id}");
-        let record = UploadRecord { objects: vec![object.as_bytes().into()] };
-        self.kv.commit(Txn::default().write(&key, record.durable())).await?;
-        let [found] = self.read([Span::key(&key)]).await?;
-        Upload::open(found.first().ok_or(CatalogError::Abandoned)?)
+    /// Records the upload, with one more object if given.
+    pub async fn extend_upload(&self, upload: &mut Upload, object: Option<ObjectId>) -> Result<()> {
+        if object.is_none() && upload.revision > 0 {
+            return Ok(());
+        }
+        upload.objects.extend(object);
+        let written = self.kv.commit(upload.rewrite(false)).await?;
+        let found = self
+            .get::<UploadRecord>(&upload.key())
+            .await?
+            .filter(|found| written && !found.record.abandoned);
+        upload.revision = found.ok_or(CatalogError::Abandoned)?.revision;
+        Ok(())
     }
 
     pub(crate) async fn check_upload(&self, upload: &Upload) -> Result<()> {
@@ -58,18 +86,18 @@ impl Catalog {
         found.iter().map(Upload::open).collect()
     }
 
-    /// Makes an upload garbage, unless it has ended.
-    pub async fn abandon(&self, upload: &Upload) -> Result<bool> {
-        let txn = Txn::default()
-            .expect(upload.key(), upload.revision)
-            .write(upload.key(), Value::Deleted);
-        let garbage = upload.objects.iter().map(|&id| garbage_key(id));
-        self.kv.commit(garbage.fold(txn, |txn, key| txn.write(key, ().durable()))).await
+    /// Makes an upload garbage, unless it has ended. The first write is what bars its commit.
+    pub async fn abandon(&self, upload: &Upload) -> Result<()> {
+        if self.kv.commit(upload.rewrite(true)).await? {
+            self.discard(&upload.objects).await?;
+            self.write_each(vec![(upload.key(), Value::Deleted)]).await?;
+        }
+        Ok(())
     }
 
-    /// Makes garbage of an object that is known never to become visible.
-    pub async fn discard(&self, id: ObjectId) -> Result<()> {
-        self.kv.commit(Txn::default().write(garbage_key(id), ().durable())).await.map(drop)
+    /// Makes garbage of objects that are known never to become visible.
+    pub async fn discard(&self, ids: &[ObjectId]) -> Result<()> {
+        self.write_each(ids.iter().map(|&id| (garbage_key(id), ().durable())).collect()).await
     }
 
     /// Objects that will never be visible again, and may still have files.
@@ -80,10 +108,6 @@ impl Catalog {
 
     /// Call once no node has a file of these objects.
     pub async fn forget_garbage(&self, ids: &[ObjectId]) -> Result<()> {
-        for batch in ids.chunks(crate::kv::MAX_TXN_KEYS) {
-            let writes = batch.iter().map(|&id| (garbage_key(id), Value::Deleted)).collect();
-            self.kv.commit(Txn { expect: Vec::new(), writes }).await?;
-        }
-        Ok(())
+        self.write_each(ids.iter().map(|&id| (garbage_key(id), Value::Deleted)).collect()).await
     }
 }

@@ -1,10 +1,15 @@
-//! The Flight SQL service: statements, metadata, and facstore's own calls for objects.
+//! The Flight SQL service: logins, statements, metadata, ingest, and facstore's own calls.
 //!
-//! This crate translates between the protocol and the engine and store below it. It keeps no
-//! state for a connection: tokens, handles and tickets carry what a later call needs.
+//! This crate translates between the protocol and the engine and store below it. It depends on
+//! no state for a client: tokens, handles and tickets carry what a later call needs.
 
+mod actions;
+mod auth;
+mod connections;
+mod ingest;
 mod metadata;
 mod objects;
+mod options;
 mod reports;
 mod results;
 mod service;
@@ -22,48 +27,90 @@ use arrow_flight::flight_service_server::FlightServiceServer;
 use facstore_client::protocol;
 use facstore_physical::Engine;
 use facstore_store::Store;
+use http_body_util::BodyExt;
 use tokio::net::TcpListener;
-use tonic::transport::server::TcpIncoming;
+use tonic::body::Body;
+use tonic::codegen::http;
+use tonic::transport::ServerTlsConfig;
+use tower::util::MapRequestLayer;
+
+pub use auth::{Auth, Role, Users};
 
 /// Above the 16 MiB that ADBC sends by default.
 const MAX_MESSAGE_BYTES: usize = 64 << 20;
+const LAST_BOUND_BYTES: u64 = 16 << 20;
+const MAX_CALLS_PER_CONNECTION: u32 = 256;
 /// Finds clients that vanished without closing, so that their queries stop.
 const KEEP_ALIVE: Duration = Duration::from_secs(30);
 
 type Result<T> = std::result::Result<T, tonic::Status>;
 type Replies<T> = futures::stream::BoxStream<'static, Result<T>>;
 
-#[derive(Clone, Debug)]
 pub struct Server {
     store: Arc<Store>,
     engine: Arc<Engine>,
+    auth: Arc<Auth>,
+    ticket_lifetime: Duration,
+    /// For a cancellation that overtakes its DoGet.
+    cancelled_tickets: moka::sync::Cache<u64, ()>,
+    /// For older clients, which bind parameters and then go on using the handle they had.
+    last_bound: moka::sync::Cache<u64, bytes::Bytes>,
 }
 
 impl Server {
-    pub fn new(store: Arc<Store>, engine: Arc<Engine>) -> Self {
-        Self { store, engine }
+    pub fn new(store: Arc<Store>, engine: Engine, auth: Auth) -> Self {
+        let ticket_lifetime = statements::TICKET_LIFETIME.min(auth.token_lifetime());
+        let cancelled_tickets = moka::sync::Cache::builder()
+            .max_capacity(100_000)
+            .time_to_live(ticket_lifetime)
+            .build();
+        let last_bound = moka::sync::Cache::builder()
+            .eviction_policy(moka::policy::EvictionPolicy::lru())
+            .max_capacity(LAST_BOUND_BYTES)
+            .weigher(|_, values: &bytes::Bytes| values.len() as u32 + 256)
+            .time_to_live(ticket_lifetime)
+            .build();
+        Self {
+            last_bound,
+            store,
+            engine: engine.into(),
+            auth: auth.into(),
+            ticket_lifetime,
+            cancelled_tickets,
+        }
     }
 
-    /// Serves until `stop` completes and the calls in progress have ended.
-    pub async fn serve(
+    /// The future serves until `stop` completes and the calls in progress have ended.
+    pub fn serve<S: Future<Output = ()>>(
         self,
         listener: TcpListener,
-        stop: impl Future<Output = ()>,
-    ) -> std::result::Result<(), tonic::transport::Error> {
-        tonic::transport::Server::builder()
+        tls: Option<ServerTlsConfig>,
+        max_connections: usize,
+        stop: S,
+    ) -> std::result::Result<
+        impl Future<Output = std::result::Result<(), tonic::transport::Error>> + use<S>,
+        tonic::transport::Error,
+    > {
+        let server = tls
+            .into_iter()
+            .try_fold(tonic::transport::Server::builder(), |server, tls| server.tls_config(tls))?;
+        Ok(server
             .initial_stream_window_size(protocol::WINDOW_BYTES)
             .initial_connection_window_size(protocol::WINDOW_BYTES)
             .max_frame_size(protocol::FRAME_BYTES)
+            .max_concurrent_streams(MAX_CALLS_PER_CONNECTION)
             .http2_keepalive_interval(Some(KEEP_ALIVE))
+            .layer(MapRequestLayer::new(fail_when_cancelled))
             .add_service(
                 FlightServiceServer::new(self).max_decoding_message_size(MAX_MESSAGE_BYTES),
             )
-            .serve_with_incoming_shutdown(
-                TcpIncoming::from(listener).with_nodelay(Some(true)),
-                stop,
-            )
-            .await
+            .serve_with_incoming_shutdown(connections::accept(listener, max_connections), stop))
     }
+}
+
+/// tonic shows a cancelled upload as one that has ended, which would commit the part that arrived.
+fn fail_when_cancelled(request: http::Request<Body>) -> http::Request<Body> {
+    request.map(|body| Body::new(body.map_err(|cut| tonic::Status::aborted(cut.message()))))
 }
 
 fn one<T: Send + 'static>(reply: T) -> Replies<T> {

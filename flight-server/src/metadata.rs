@@ -11,6 +11,7 @@ use facstore_physical::CATALOG_NAME;
 
 use crate::service::unsupported;
 use crate::status::{self, internal};
+use crate::wire_types::Driver;
 use crate::{Result, Server, sql_info, wire_types};
 
 const TABLE: &str = "TABLE";
@@ -18,8 +19,12 @@ const VIEW: &str = "VIEW";
 const SYSTEM_TABLE: &str = "SYSTEM TABLE";
 
 impl Server {
-    /// The answer to a metadata command. Without `rows`, only its schema matters.
-    pub(crate) async fn metadata(&self, command: Command, rows: bool) -> Result<RecordBatch> {
+    /// The answer to a metadata command. Without a `reader`, only its schema matters.
+    pub(crate) async fn metadata(
+        &self,
+        command: Command,
+        reader: Option<Driver>,
+    ) -> Result<RecordBatch> {
         let built = match command {
             Command::CommandGetCatalogs(command) => {
                 let mut builder = command.into_builder();
@@ -28,14 +33,14 @@ impl Server {
             }
             Command::CommandGetDbSchemas(command) => {
                 let mut builder = command.into_builder();
-                if rows {
+                if reader.is_some() {
                     let (schemas, _) =
                         self.engine.list(|_, _| false, false).await.map_err(status::engine)?;
                     schemas.iter().for_each(|schema| builder.append(CATALOG_NAME, schema));
                 }
                 builder.build()
             }
-            Command::CommandGetTables(command) => return self.tables(command, rows).await,
+            Command::CommandGetTables(command) => return self.tables(command, reader).await,
             Command::CommandGetTableTypes(command) => {
                 let mut builder = command.into_builder();
                 [SYSTEM_TABLE, TABLE, VIEW].into_iter().for_each(|kind| builder.append(kind));
@@ -57,13 +62,17 @@ impl Server {
         built.map_err(internal)
     }
 
-    async fn tables(&self, command: CommandGetTables, rows: bool) -> Result<RecordBatch> {
+    async fn tables(
+        &self,
+        command: CommandGetTables,
+        reader: Option<Driver>,
+    ) -> Result<RecordBatch> {
         let mut builder = command.clone().into_builder();
-        let wanted = |schema: &str, name: &str| {
+        let wanted = move |schema: &str, name: &str| {
             fits(schema, &command.db_schema_filter_pattern)
                 && fits(name, &command.table_name_filter_pattern)
         };
-        let listed = if rows {
+        let listed = if reader.is_some() {
             self.engine.list(wanted, command.include_schema).await
         } else {
             Ok(Default::default())
@@ -78,7 +87,7 @@ impl Server {
                 .schema
                 .iter()
                 .flat_map(|schema| schema.fields())
-                .map(|field| wire_types::column(field));
+                .map(|field| wire_types::column(field, reader.unwrap_or(Driver::Other)));
             let schema = Schema::new(columns.collect::<Vec<_>>());
             builder
                 .append(CATALOG_NAME, &table.schema_name, &table.name, kind, &schema)

@@ -52,8 +52,8 @@ impl Server {
         check_key(&put.key)?;
         let key = match &put.table {
             Some(table) => {
-                TableName::parse(table)?.respelled(&catalog.table_names().await?).prefix()
-                    + &put.key
+                let typed = TableName::parse(table)?;
+                catalog.names().await?.resolve(typed.schema(), typed.name())?.prefix() + &put.key
             }
             None => put.key,
         };

@@ -7,7 +7,7 @@ use std::time::Duration;
 use arrow::array::{RecordBatch, RecordBatchOptions};
 use arrow::datatypes::{Schema, SchemaRef};
 use arrow::ipc::writer::{DictionaryTracker, IpcDataGenerator, IpcWriteOptions};
-use arrow_flight::decode::FlightRecordBatchStream;
+use arrow_flight::decode::{DecodedPayload, FlightDataDecoder};
 use arrow_flight::error::FlightError;
 use arrow_flight::{FlightData, IpcMessage, SchemaAsIpc};
 use bytes::Bytes;
@@ -41,8 +41,9 @@ pub(crate) fn of_batch(batch: RecordBatch) -> Replies<FlightData> {
 pub(crate) fn of_query(
     promised: SchemaRef,
     batches: SendableRecordBatchStream,
+    driver: wire_types::Driver,
 ) -> Result<Replies<FlightData>> {
-    let actual = wire_types::for_result(&batches.schema());
+    let actual = wire_types::for_result(&batches.schema(), driver);
     let alike = |(a, b): (&arrow::datatypes::FieldRef, &arrow::datatypes::FieldRef)| {
         a.data_type().equals_datatype(b.data_type())
             || a.data_type().is_nested()
@@ -115,18 +116,33 @@ fn push_messages(batch: &RecordBatch, messages: &mut Vec<FlightData>) -> Result<
         .try_for_each(|start| push_messages(&batch.slice(start, step.min(rows - start)), messages))
 }
 
-/// The batches in a client's DoPut.
-pub(crate) fn decode(messages: Replies<FlightData>) -> Replies<RecordBatch> {
+/// The schema and batches of a client's DoPut. One that sends no schema has no columns.
+pub(crate) async fn decode(
+    messages: Replies<FlightData>,
+) -> Result<(SchemaRef, Replies<RecordBatch>)> {
     // A message may hold nothing but the descriptor.
     let with_data =
         messages.try_filter(|message| std::future::ready(!message.data_header.is_empty()));
-    let batches =
-        FlightRecordBatchStream::new_from_flight_data(with_data.err_into()).map_err(|error| {
-            match error {
-                FlightError::Tonic(status) => *status,
-                other => invalid(other),
-            }
-        });
-    let caught = AssertUnwindSafe(batches).catch_unwind();
-    caught.map(|batch| batch.unwrap_or_else(|_| Err(invalid("malformed Arrow data")))).boxed()
+    let decoded = FlightDataDecoder::new(with_data.err_into()).map_err(|error| match error {
+        FlightError::Tonic(status) => *status,
+        other => invalid(other),
+    });
+    let caught = AssertUnwindSafe(decoded).catch_unwind();
+    let mut payloads = caught
+        .map(|data| data.unwrap_or_else(|_| Err(invalid("malformed Arrow data"))))
+        .map_ok(|data| data.payload)
+        .boxed();
+    let schema = match payloads.try_next().await? {
+        Some(DecodedPayload::Schema(schema)) => schema,
+        Some(_) => return Err(invalid("Arrow data must start with its schema")),
+        None => no_columns(),
+    };
+    let batches = payloads.try_filter_map(|payload| {
+        std::future::ready(match payload {
+            DecodedPayload::RecordBatch(batch) => Ok(Some(batch)),
+            DecodedPayload::Schema(_) => Err(invalid("a put has one schema")),
+            DecodedPayload::None => Ok(None),
+        })
+    });
+    Ok((schema, batches.boxed()))
 }

@@ -1,27 +1,75 @@
 //! Flight's calls, each sent on to the code for its command.
 
+use arrow_flight::flight_descriptor::DescriptorType;
 use arrow_flight::flight_service_server::FlightService;
-use arrow_flight::sql::{
-    ActionClosePreparedStatementRequest, ActionCreatePreparedStatementRequest, Any, Command as Sql,
-    ProstMessageExt,
-};
+use arrow_flight::sql::{Any, Command as Sql, DoPutUpdateResult};
 use arrow_flight::{
     Action, ActionType, Criteria, Empty, FlightData, FlightDescriptor, FlightEndpoint, FlightInfo,
     HandshakeRequest, HandshakeResponse, PollInfo, PutResult, SchemaResult, Ticket,
 };
 use bytes::Bytes;
+use facstore_catalog::IfExists;
 use facstore_client::protocol::{self, Command};
 use futures::{StreamExt, TryStreamExt, stream};
-use prost::Message;
+use prost::Message as _;
 use tonic::{Request, Response, Status, Streaming};
 
+use crate::actions::ACTIONS;
+use crate::auth::Role;
+use crate::ingest::TablePath;
 use crate::session::Session;
-use crate::statements::Handle;
+use crate::statements::{Handle, Offer};
 use crate::status::{self, invalid};
 use crate::{Replies, Result, Server, one, results};
 
-const CREATE_PREPARED: &str = "CreatePreparedStatement";
-const CLOSE_PREPARED: &str = "ClosePreparedStatement";
+/// What a descriptor's command or a ticket holds.
+pub(crate) enum Message {
+    Command(Sql),
+    /// From a plain Flight client, which has no protobuf at hand.
+    Text(String),
+}
+
+impl Message {
+    pub(crate) fn parse(bytes: Bytes) -> Result<Self> {
+        let is_ours = |any: &Any| {
+            ["type.googleapis.com/", "facstore."]
+                .iter()
+                .any(|prefix| any.type_url.starts_with(prefix))
+        };
+        match Any::decode(bytes.clone()).ok().filter(is_ours) {
+            Some(any) => Sql::try_from(any).map(Self::Command).map_err(invalid),
+            None => String::from_utf8(bytes.into())
+                .map(Self::Text)
+                .map_err(|_| invalid("this is neither SQL nor a Flight SQL command")),
+        }
+    }
+}
+
+/// What a descriptor asks to read.
+enum Source {
+    Statement(Handle),
+    Metadata(Sql),
+}
+
+impl Source {
+    fn of(descriptor: &FlightDescriptor, session: &Session) -> Result<Self> {
+        if descriptor.r#type() == DescriptorType::Path {
+            return Ok(Self::Statement(Handle::new(
+                TablePath::new(&descriptor.path, session)?.select_all(),
+            )));
+        }
+        Ok(match Message::parse(descriptor.cmd.clone())? {
+            Message::Text(sql) => Self::Statement(Handle::new(sql)),
+            Message::Command(Sql::CommandStatementQuery(query)) => {
+                Self::Statement(Handle::new(query.query))
+            }
+            Message::Command(Sql::CommandPreparedStatementQuery(query)) => {
+                Self::Statement(Handle::open(&query.prepared_statement_handle, session)?)
+            }
+            Message::Command(other) => Self::Metadata(other),
+        })
+    }
+}
 
 #[tonic::async_trait]
 impl FlightService for Server {
@@ -36,176 +84,177 @@ impl FlightService for Server {
     /// Does not wait for a message: Go's client sends none. ADBC fails without a token.
     async fn handshake(
         &self,
-        _: Request<Streaming<HandshakeRequest>>,
+        request: Request<Streaming<HandshakeRequest>>,
     ) -> Result<Response<Self::HandshakeStream>> {
-        Session { changed: true, ..Session::default() }.respond(one(HandshakeResponse::default()))
+        let mut session = self.session(&request).await?;
+        session.identity.needs_new_token = true;
+        session.stream(one(HandshakeResponse::default()))
     }
 
     async fn get_flight_info(
         &self,
         request: Request<FlightDescriptor>,
     ) -> Result<Response<FlightInfo>> {
-        let mut session = Session::of(request.metadata());
+        let mut session = self.session(&request).await?;
         let descriptor = request.into_inner();
-        let (schema, ticket) = match statement(command(&descriptor.cmd)?)? {
-            Ok(handle) => self.ticket_for(handle, &mut session).await?,
-            Err(metadata) => {
-                (self.metadata(metadata, false).await?.schema(), descriptor.cmd.clone())
-            }
+        let Offer { schema, ticket, changed_rows } = match Source::of(&descriptor, &session)? {
+            Source::Statement(handle) => self.offer(handle, &mut session).await?,
+            Source::Metadata(command) => Offer {
+                schema: self.metadata(command, None).await?.schema(),
+                ticket: descriptor.cmd.clone(),
+                changed_rows: None,
+            },
         };
         let info = FlightInfo::new().try_with_schema(&schema).map_err(status::arrow)?;
+        // ADBC reports this as the row count of a write.
+        let info = info.with_total_records(changed_rows.map_or(-1, |rows| rows as i64));
         let endpoint = FlightEndpoint::new().with_ticket(Ticket::new(ticket));
         session.respond(info.with_descriptor(descriptor).with_endpoint(endpoint).with_ordered(true))
+    }
+
+    /// A flight is ready as soon as it is asked for, so the first poll is the last.
+    async fn poll_flight_info(
+        &self,
+        request: Request<FlightDescriptor>,
+    ) -> Result<Response<PollInfo>> {
+        Ok(self.get_flight_info(request).await?.map(|info| PollInfo::new().with_info(info)))
     }
 
     async fn get_schema(
         &self,
         request: Request<FlightDescriptor>,
     ) -> Result<Response<SchemaResult>> {
-        let session = Session::of(request.metadata());
-        let schema = match statement(command(&request.get_ref().cmd)?)? {
-            Ok(handle) => {
+        let session = self.session(&request).await?;
+        let schema = match Source::of(request.get_ref(), &session)? {
+            Source::Statement(handle) => {
                 self.result_schema(&handle, &session).await?.unwrap_or_else(results::no_columns)
             }
-            Err(metadata) => self.metadata(metadata, false).await?.schema(),
+            Source::Metadata(command) => self.metadata(command, None).await?.schema(),
         };
         session.respond(SchemaResult { schema: results::schema_bytes(&schema)? })
     }
 
     async fn do_get(&self, request: Request<Ticket>) -> Result<Response<Self::DoGetStream>> {
-        let session = Session::of(request.metadata());
-        let messages = match command(&request.get_ref().ticket)? {
-            Sql::TicketStatementQuery(ticket) => self.redeem(ticket.statement_handle).await?,
-            Sql::Unknown(any) if any.type_url == protocol::Get::NAME => {
+        let mut session = self.session(&request).await?;
+        let messages = match Message::parse(request.into_inner().ticket)? {
+            Message::Text(sql) => self.run_directly(sql, &mut session).await?,
+            Message::Command(Sql::TicketStatementQuery(ticket)) => {
+                self.redeem(&ticket.statement_handle, &session).await?
+            }
+            Message::Command(Sql::Unknown(any)) if any.type_url == protocol::Get::NAME => {
                 self.get(json(&any.value)?).await?
             }
-            other => results::of_batch(self.metadata(other, true).await?),
+            Message::Command(other) => {
+                results::of_batch(self.metadata(other, Some(session.driver)).await?)
+            }
         };
-        session.respond(messages)
+        session.stream(messages)
     }
 
     async fn do_put(
         &self,
         request: Request<Streaming<FlightData>>,
     ) -> Result<Response<Self::DoPutStream>> {
-        let mut session = Session::of(request.metadata());
+        let mut session = self.session(&request).await?;
         let mut rest = request.into_inner();
         let first = rest.try_next().await?.unwrap_or_default();
-        let descriptor = first
-            .flight_descriptor
-            .clone()
-            .ok_or_else(|| invalid("a put must start with a descriptor"))?;
-        let messages = stream::iter([Ok(first)]).chain(rest).boxed();
-        let app_metadata = match command(&descriptor.cmd)? {
-            Sql::CommandPreparedStatementQuery(query) => {
-                Handle::open(query.prepared_statement_handle)?.bind(messages).await?
-            }
-            Sql::CommandPreparedStatementUpdate(update) => {
-                self.update(Handle::open(update.prepared_statement_handle)?, messages, &mut session)
-                    .await?
-            }
-            Sql::CommandStatementUpdate(update) => {
-                self.update(Handle::new(update.query), messages, &mut session).await?
-            }
-            Sql::Unknown(any) if any.type_url == protocol::Put::NAME => {
-                protocol::to_json(&self.put(json(&any.value)?, messages).await?)
-            }
-            other => return Err(unsupported(other.type_url())),
-        };
-        session.respond(one(PutResult { app_metadata }))
+        let descriptor = first.flight_descriptor.clone().ok_or_else(|| {
+            invalid("a put must start with a descriptor; one without rows sends none")
+        })?;
+        let app_metadata =
+            self.receive(descriptor, one(first).chain(rest).boxed(), &mut session).await?;
+        session.stream(one(PutResult { app_metadata }))
     }
 
     async fn do_action(&self, request: Request<Action>) -> Result<Response<Self::DoActionStream>> {
-        let session = Session::of(request.metadata());
-        let Action { r#type: name, body } = request.into_inner();
-        let bodies = match name.as_str() {
-            CREATE_PREPARED => {
-                let request: ActionCreatePreparedStatementRequest = unpack(&body)?;
-                one(self.prepare(request.query, &session).await?.as_any().encode_to_vec().into())
-            }
-            // A handle holds its own statement, so there is nothing to free.
-            CLOSE_PREPARED => unpack::<ActionClosePreparedStatementRequest>(&body)
-                .map(|_| stream::empty().boxed())?,
-            protocol::List::NAME => {
-                self.list(json(&body)?).map_ok(|page| protocol::to_json(&page)).boxed()
-            }
-            protocol::Delete::NAME => one(protocol::to_json(&self.delete(json(&body)?).await?)),
-            protocol::Inspect::NAME => one(protocol::to_json(&self.inspect(json(&body)?).await?)),
-            protocol::GetStatus::NAME => one(protocol::to_json(&self.status().await?)),
-            protocol::Scrub::NAME => self.scrub(),
-            protocol::Repair::NAME => self.repair(),
-            protocol::Drain::NAME => self.drain(json(&body)?),
-            protocol::Gc::NAME => self.gc(),
-            protocol::Recover::NAME => self.recover(json(&body)?),
-            _ => return Err(unsupported(&name)),
-        };
-        session.respond(bodies.map_ok(|body| arrow_flight::Result { body }).boxed())
+        let mut session = self.session(&request).await?;
+        let bodies = self.act(request.into_inner(), &mut session).await?;
+        session.stream(bodies.map_ok(|body| arrow_flight::Result { body }).boxed())
     }
 
-    async fn list_actions(&self, _: Request<Empty>) -> Result<Response<Self::ListActionsStream>> {
-        let actions = [
-            (CREATE_PREPARED, "Prepares a statement"),
-            (CLOSE_PREPARED, "Closes a prepared statement"),
-            (protocol::List::NAME, "Lists objects"),
-            (protocol::Delete::NAME, "Deletes an object"),
-            (protocol::Inspect::NAME, "Shows how an object is stored"),
-            (protocol::GetStatus::NAME, "Reports the store's health"),
-            (protocol::Scrub::NAME, "Verifies every block"),
-            (protocol::Repair::NAME, "Rebuilds missing and damaged blocks"),
-            (protocol::Drain::NAME, "Empties and retires a node"),
-            (protocol::Gc::NAME, "Frees space that nothing needs"),
-            (protocol::Recover::NAME, "Rebuilds a lost catalog"),
-        ];
-        let actions = actions
-            .map(|(name, about)| Ok(ActionType { r#type: name.into(), description: about.into() }));
-        Ok(Response::new(stream::iter(actions).boxed()))
+    async fn list_actions(
+        &self,
+        request: Request<Empty>,
+    ) -> Result<Response<Self::ListActionsStream>> {
+        let actions = ACTIONS.map(|(name, role, about)| {
+            Ok(ActionType { r#type: name.into(), description: format!("{about} ({role})") })
+        });
+        self.session(&request).await?.stream(stream::iter(actions).boxed())
     }
 
     async fn list_flights(
         &self,
-        _: Request<Criteria>,
+        request: Request<Criteria>,
     ) -> Result<Response<Self::ListFlightsStream>> {
-        Err(unsupported("ListFlights"))
-    }
-
-    async fn poll_flight_info(&self, _: Request<FlightDescriptor>) -> Result<Response<PollInfo>> {
-        Err(unsupported("PollFlightInfo"))
+        let session = self.session(&request).await?;
+        let flights = self.flights(&session).await?;
+        session.stream(stream::iter(flights).map(Ok).boxed())
     }
 
     async fn do_exchange(
         &self,
-        _: Request<Streaming<FlightData>>,
+        request: Request<Streaming<FlightData>>,
     ) -> Result<Response<Self::DoExchangeStream>> {
-        Err(unsupported("DoExchange"))
+        self.session(&request).await.and(Err(unsupported("DoExchange")))
     }
 }
 
-fn command(bytes: &Bytes) -> Result<Sql> {
-    let any = Any::decode(bytes.clone())
-        .map_err(|_| invalid("this is not a Flight SQL command or ticket"))?;
-    Sql::try_from(any).map_err(invalid)
+impl Server {
+    /// The reply to a DoPut.
+    async fn receive(
+        &self,
+        descriptor: FlightDescriptor,
+        messages: Replies<FlightData>,
+        session: &mut Session,
+    ) -> Result<Bytes> {
+        let changed_rows = if descriptor.r#type() == DescriptorType::Path {
+            self.load(
+                TablePath::new(&descriptor.path, session)?,
+                true,
+                IfExists::Append,
+                messages,
+                session,
+            )
+            .await?
+        } else {
+            match Message::parse(descriptor.cmd)? {
+                Message::Text(sql) => self.update(Handle::new(sql), messages, session).await?,
+                Message::Command(Sql::CommandStatementUpdate(update)) => {
+                    self.update(Handle::new(update.query), messages, session).await?
+                }
+                Message::Command(Sql::CommandPreparedStatementUpdate(update)) => {
+                    self.update(
+                        Handle::open(&update.prepared_statement_handle, session)?,
+                        messages,
+                        session,
+                    )
+                    .await?
+                }
+                Message::Command(Sql::CommandStatementIngest(ingest)) => {
+                    self.ingest(ingest, messages, session).await?
+                }
+                Message::Command(Sql::CommandPreparedStatementQuery(query)) => {
+                    let handle = Handle::open(&query.prepared_statement_handle, session)?;
+                    return self.bind(handle, messages, session).await;
+                }
+                Message::Command(Sql::Unknown(any)) if any.type_url == protocol::Put::NAME => {
+                    session.require(Role::Writer)?;
+                    return Ok(protocol::to_json(&self.put(json(&any.value)?, messages).await?));
+                }
+                Message::Command(other) => return Err(unsupported(other.type_url())),
+            }
+        };
+        // Never -1, after which JDBC would run the statement again.
+        Ok(DoPutUpdateResult { record_count: changed_rows as i64 }.encode_to_vec().into())
+    }
 }
 
-/// The statement that a command runs, or the command back if it is another kind.
-fn statement(command: Sql) -> Result<std::result::Result<Handle, Sql>> {
-    Ok(match command {
-        Sql::CommandStatementQuery(query) => Ok(Handle::new(query.query)),
-        Sql::CommandPreparedStatementQuery(query) => {
-            Ok(Handle::open(query.prepared_statement_handle)?)
-        }
-        other => Err(other),
-    })
-}
-
-fn unpack<M: ProstMessageExt>(body: &Bytes) -> Result<M> {
-    let message = Any::decode(body.clone()).map_err(invalid)?.unpack().map_err(invalid)?;
-    message.ok_or_else(|| invalid(format!("expected a {}", M::type_url())))
-}
-
-fn json<C: Command>(body: &[u8]) -> Result<C> {
+pub(crate) fn json<C: Command>(body: &[u8]) -> Result<C> {
     serde_json::from_slice(body).map_err(|error| invalid(format!("malformed {}: {error}", C::NAME)))
 }
 
 pub(crate) fn unsupported(what: &str) -> Status {
-    status::status(tonic::Code::Unimplemented, format!("facstore does not support {what:?}"))
+    let is_transaction = what.ends_with("Transaction") || what.ends_with("Savepoint");
+    let why = if is_transaction { ": each statement commits on its own" } else { "" };
+    status::status(tonic::Code::Unimplemented, format!("facstore does not support {what:?}{why}"))
 }

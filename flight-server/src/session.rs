@@ -1,72 +1,80 @@
-//! A connection's settings, kept by the client.
-//!
-//! ADBC adopts a token from any response, and JDBC and ODBC return cookies, so the settings go out
-//! in both. Any node can then serve any call, and a client that never says goodbye costs nothing.
+//! One call's caller and settings, from its headers to its response.
 
-use std::collections::BTreeMap;
+use std::sync::Arc;
 
-use base64::Engine;
-use base64::prelude::BASE64_URL_SAFE_NO_PAD;
-use facstore_physical::Settings;
-use prost::Message;
-use tonic::Response;
-use tonic::metadata::MetadataMap;
+use facstore_physical::{Caller, Settings};
+use futures::StreamExt;
+use tonic::{Code, Request, Response};
 
-use crate::Result;
-use crate::status::internal;
+use crate::auth::{Auth, Identity, Role};
+use crate::connections::Call;
+use crate::status::status;
+use crate::wire_types::Driver;
+use crate::{Replies, Result, Server};
 
-const COOKIE: &str = "facstore_session=";
-const PREFIX: &str = "fac1.";
-
-#[derive(Message)]
-struct Token {
-    #[prost(btree_map = "string, string", tag = "1")]
-    settings: BTreeMap<String, String>,
+pub(crate) struct Session {
+    pub(crate) identity: Identity,
+    pub(crate) driver: Driver,
+    auth: Arc<Auth>,
+    call: Call,
 }
 
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Session {
-    pub(crate) settings: Settings,
-    /// Whether the client must be told.
-    pub(crate) changed: bool,
+impl Server {
+    /// Every call starts here. Any user may read; more takes [`Session::require`].
+    pub(crate) fn session<T>(
+        &self,
+        request: &Request<T>,
+    ) -> impl Future<Output = Result<Session>> + use<'_, T> {
+        let (call, headers) = (Call::begin(request), request.metadata().clone());
+        async move {
+            let call = call?;
+            let identity = self.auth.identify(&headers, call.from(), self.store.id()).await?;
+            Ok(Session { identity, driver: Driver::of(&headers), auth: self.auth.clone(), call })
+        }
+    }
 }
 
 impl Session {
-    pub(crate) fn of(headers: &MetadataMap) -> Self {
-        let values =
-            |name| headers.get_all(name).into_iter().filter_map(|value| value.to_str().ok());
-        let cookies = values("cookie")
-            .flat_map(|all| all.split(';'))
-            .filter_map(|one| one.trim().strip_prefix(COOKIE));
-        let bearers = values("authorization").filter_map(|value| value.strip_prefix("Bearer "));
-        // The cookie comes first, since JDBC keeps its first token for good.
-        let token = cookies.chain(bearers).find_map(|text| {
-            let bytes =
-                BASE64_URL_SAFE_NO_PAD.decode(text.trim_matches('"').strip_prefix(PREFIX)?).ok()?;
-            Token::decode(&bytes[..]).ok()
-        });
-        Self { settings: Settings(token.unwrap_or_default().settings), changed: false }
+    pub(crate) fn require(&self, role: Role) -> Result<()> {
+        let Identity { name, role: has, .. } = &self.identity;
+        if *has < role {
+            return Err(status(
+                Code::PermissionDenied,
+                format!("this takes the role {role}, and user {name:?} is a {has}"),
+            ));
+        }
+        Ok(())
+    }
+
+    pub(crate) fn caller(&self) -> Caller {
+        let Identity { name, role, .. } = &self.identity;
+        Caller {
+            name: name.clone(),
+            may_write: *role >= Role::Writer,
+            is_admin: *role == Role::Admin,
+        }
+    }
+
+    pub(crate) fn settings(&self) -> &Settings {
+        &self.identity.settings
     }
 
     pub(crate) fn set(&mut self, settings: Settings) {
-        (self.settings, self.changed) = (settings, true);
+        (self.identity.settings, self.identity.needs_new_token) = (settings, true);
     }
 
-    pub(crate) fn respond<T>(self, message: T) -> Result<Response<T>> {
+    pub(crate) fn respond<T>(&self, message: T) -> Result<Response<T>> {
         let mut response = Response::new(message);
-        if self.changed {
-            let token =
-                BASE64_URL_SAFE_NO_PAD.encode(Token { settings: self.settings.0 }.encode_to_vec());
-            let headers = response.metadata_mut();
-            headers.insert(
-                "authorization",
-                format!("Bearer {PREFIX}{token}").parse().map_err(internal)?,
-            );
-            headers.insert(
-                "set-cookie",
-                format!("{COOKIE}{PREFIX}{token}").parse().map_err(internal)?,
-            );
+        if self.identity.needs_new_token {
+            self.auth.issue_token(&self.identity, response.metadata_mut())?;
         }
         Ok(response)
+    }
+
+    /// The call lasts as long as the stream.
+    pub(crate) fn stream<T: 'static>(self, replies: Replies<T>) -> Result<Response<Replies<T>>> {
+        let response = self.respond(replies)?;
+        let call = self.call;
+        Ok(response.map(|replies| replies.inspect(move |_| _ = &call).boxed()))
     }
 }

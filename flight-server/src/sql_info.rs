@@ -51,7 +51,10 @@ pub(crate) static SQL_INFO: LazyLock<SqlInfoData> = LazyLock::new(|| {
         .for_each(|(id, words)| info.append(id, &words.split(' ').collect::<Vec<_>>()[..]));
 
     let yes = [
-        FlightSqlServerReadOnly,
+        FlightSqlServerCancel,
+        FlightSqlServerBulkIngestion,
+        SqlDdlSchema,
+        SqlDdlTable,
         FlightSqlServerSql,
         SqlAllTablesAreSelectable,
         SqlSupportsColumnAliasing,
@@ -67,13 +70,10 @@ pub(crate) static SQL_INFO: LazyLock<SqlInfoData> = LazyLock::new(|| {
     ];
     yes.into_iter().for_each(|id| info.append(id, true));
     let no = [
+        FlightSqlServerReadOnly,
         FlightSqlServerSubstrait,
-        FlightSqlServerCancel,
-        FlightSqlServerBulkIngestion,
         FlightSqlServerIngestTransactionsSupported,
         SqlDdlCatalog,
-        SqlDdlSchema,
-        SqlDdlTable,
         SqlSupportsDifferentTableCorrelationNames,
         SqlSupportsIntegrityEnhancementFacility,
         SqlSelectForUpdateSupported,
@@ -119,6 +119,7 @@ pub(crate) static SQL_INFO: LazyLock<SqlInfoData> = LazyLock::new(|| {
         (SqlQuotedIdentifierCase, 0), // the standard has no value for "as written"
         (SqlNullOrdering, 0),         // NULL sorts high
         (SqlDefaultTransactionIsolation, 0),
+        (SqlMaxStatementLength, facstore_physical::MAX_SQL_BYTES as i64),
     ];
     int64s.into_iter().for_each(|(id, number): (_, i64)| info.append(id, number));
     info.append(SqlSupportsConvert, BTreeMap::<i32, Vec<i32>>::new());

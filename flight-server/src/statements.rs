@@ -1,40 +1,49 @@
 //! Statements, prepared or not.
 //!
 //! A query runs in DoGet, where a client can cancel it. Anything else runs in GetFlightInfo, since
-//! clients often never fetch its result.
+//! clients often never fetch its result, and its ticket only replays an empty one.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::{Field, Schema, SchemaRef};
 use arrow::ipc::convert::try_schema_from_ipc_buffer;
 use arrow::ipc::reader::StreamReader;
 use arrow::ipc::writer::StreamWriter;
-use arrow_flight::FlightData;
 use arrow_flight::sql::{
-    ActionCreatePreparedStatementResult, DoPutPreparedStatementResult, DoPutUpdateResult,
-    ProstMessageExt, TicketStatementQuery,
+    ActionCreatePreparedStatementResult, DoPutPreparedStatementResult, ProstMessageExt,
+    TicketStatementQuery,
 };
+use arrow_flight::{CancelStatus, FlightData};
 use bytes::Bytes;
-use datafusion::common::ScalarValue;
-use facstore_codec::parquet_file::without_panic;
 use facstore_physical::{Outcome, Request, Settings};
 use futures::{StreamExt, TryStreamExt, stream};
 use prost::Message;
+use tonic::Code;
 
+use crate::auth::{Purpose, Sealed};
 use crate::session::Session;
 use crate::status::{self, invalid};
 use crate::{Replies, Result, Server, results, wire_types};
 
-/// A prepared statement. It is planned anew each time it runs, so it follows its tables.
+pub(crate) const TICKET_LIFETIME: Duration = Duration::from_secs(600);
+/// The parameters of one batch, which are held until it has run.
+const MAX_PARAMETER_BYTES: usize = 256 << 20;
+
+/// A prepared statement. It is planned anew each time it runs, so it follows its tables, and it
+/// grants nothing: it runs with the rights of whoever presents it.
 #[derive(Clone, Message)]
 pub(crate) struct Handle {
     #[prost(string, tag = "1")]
     sql: String,
-    /// An Arrow IPC stream of one row, once bound.
+    /// An Arrow IPC stream, once bound.
     #[prost(bytes = "bytes", tag = "2")]
     parameters: Bytes,
+    /// Random, for a statement that was prepared.
+    #[prost(fixed64, tag = "3")]
+    number: u64,
 }
 
 #[derive(Message)]
@@ -47,60 +56,78 @@ struct Ticket {
     /// What the client was promised.
     #[prost(bytes = "bytes", tag = "3")]
     schema: Bytes,
+    /// Random, so that a cancellation means this one query.
+    #[prost(fixed64, tag = "4")]
+    number: u64,
+}
+
+/// What GetFlightInfo says of a statement.
+pub(crate) struct Offer {
+    pub(crate) schema: SchemaRef,
+    pub(crate) ticket: Bytes,
+    pub(crate) changed_rows: Option<u64>,
 }
 
 impl Handle {
     pub(crate) fn new(sql: String) -> Self {
-        Self { sql, parameters: Bytes::new() }
+        Self { sql, ..Self::default() }
     }
 
-    pub(crate) fn open(bytes: Bytes) -> Result<Self> {
-        Self::decode(bytes).map_err(|_| invalid("this is not a prepared statement's handle"))
+    /// Signed, so that Arrow data is only ever read from bytes that this server wrote.
+    pub(crate) fn open(bytes: &[u8], session: &Session) -> Result<Self> {
+        let sealed = Sealed::verify(bytes, Purpose::Handle, |_| Some(session.identity.key.clone()));
+        sealed
+            .and_then(|sealed| Self::decode(sealed.content).ok())
+            .ok_or_else(|| invalid("this is not one of your prepared statements"))
     }
 
-    /// The reply to a bind: a new handle that carries the values.
-    pub(crate) async fn bind(mut self, messages: Replies<FlightData>) -> Result<Bytes> {
-        let mut batches =
-            results::decode(messages).try_filter(|batch| std::future::ready(batch.num_rows() > 0));
-        self.parameters = Bytes::new();
-        if let Some(row) = batches.try_next().await? {
-            if row.num_rows() > 1 || batches.try_next().await?.is_some() {
-                return Err(invalid("a query takes one row of parameters"));
-            }
-            let mut writer =
-                StreamWriter::try_new(Vec::new(), &row.schema()).map_err(status::arrow)?;
-            writer.write(&row).map_err(status::arrow)?;
-            self.parameters = writer.into_inner().map_err(status::arrow)?.into();
-        }
-        let prepared_statement_handle = Some(self.encode_to_vec().into());
-        Ok(DoPutPreparedStatementResult { prepared_statement_handle }.encode_to_vec().into())
+    fn seal(&self, session: &Session) -> Bytes {
+        Sealed::new("", Duration::MAX, self).sign(Purpose::Handle, &session.identity.key).into()
     }
 
-    fn request(&self, settings: &Settings) -> Result<Request> {
-        let mut parameters = Vec::new();
-        if !self.parameters.is_empty() {
-            let read = || StreamReader::try_new(&self.parameters[..], None)?.next().transpose();
-            let row = without_panic(read)
-                .map_err(invalid)?
-                .map_err(invalid)?
-                .filter(|row| row.num_rows() == 1);
-            parameters =
-                values(&row.ok_or_else(|| invalid("the handle's parameters are damaged"))?, 0)?;
-        }
-        Ok(Request { sql: self.sql.clone(), parameters, settings: settings.clone() })
+    fn request(&self, session: &Session) -> Result<Request> {
+        let read = || {
+            StreamReader::try_new(&self.parameters[..], None)?
+                .collect::<std::result::Result<Vec<_>, _>>()
+        };
+        Ok(Request {
+            sql: self.sql.clone(),
+            parameters: if self.parameters.is_empty() {
+                Vec::new()
+            } else {
+                read().map_err(status::arrow)?
+            },
+            settings: session.settings().clone(),
+            caller: session.caller(),
+            ticket: None,
+        })
     }
 }
 
-fn values(batch: &RecordBatch, row: usize) -> Result<Vec<ScalarValue>> {
-    let value = |column: &arrow::array::ArrayRef| match ScalarValue::try_from_array(column, row)
-        .map_err(status::engine)?
-    {
-        // flightsql-dbapi wraps every value in a union.
-        ScalarValue::Union(value, ..) => Ok(value.map_or(ScalarValue::Null, |(_, inner)| *inner)),
-        ScalarValue::Dictionary(_, value) => Ok(*value),
-        plain => Ok(plain),
-    };
-    batch.columns().iter().map(value).collect()
+/// Empty if the client sent no columns, as drivers do for a statement without parameters.
+async fn parameters(messages: Replies<FlightData>) -> Result<Vec<RecordBatch>> {
+    let (schema, mut incoming) = results::decode(messages).await?;
+    let (mut batches, mut bytes) = (Vec::new(), 0);
+    while let Some(batch) = incoming.try_next().await? {
+        // At least a byte a row, since a column of nulls takes none.
+        bytes += batch.num_rows()
+            + batch
+                .columns()
+                .iter()
+                .map(|c| c.to_data().get_slice_memory_size().unwrap_or(0))
+                .sum::<usize>()
+            + 256;
+        if bytes > MAX_PARAMETER_BYTES {
+            return Err(status::status(
+                Code::ResourceExhausted,
+                format!("a batch may have {MAX_PARAMETER_BYTES} bytes of parameters"),
+            ));
+        }
+        batches.push(batch);
+    }
+    batches.push(RecordBatch::new_empty(schema));
+    batches.retain(|batch| batch.num_columns() > 0);
+    Ok(batches)
 }
 
 impl Server {
@@ -109,12 +136,9 @@ impl Server {
         sql: String,
         session: &Session,
     ) -> Result<ActionCreatePreparedStatementResult> {
-        let handle = Handle::new(sql);
-        let described = self
-            .engine
-            .describe(handle.request(&session.settings)?)
-            .await
-            .map_err(status::engine)?;
+        let handle = Handle { number: uuid::Uuid::new_v4().as_u64_pair().1, ..Handle::new(sql) };
+        let described =
+            self.engine.describe(handle.request(session)?).await.map_err(status::engine)?;
         let parameter = |(at, found)| {
             Field::new(format!("${}", at + 1), wire_types::for_parameter(found), true)
         };
@@ -122,14 +146,35 @@ impl Server {
             described.parameters.into_iter().enumerate().map(parameter).collect::<Vec<_>>(),
         );
         // JDBC takes a statement without columns for an update.
-        let columns = described
-            .schema
-            .map_or_else(results::no_columns, |schema| wire_types::for_result(&schema));
+        let columns = described.schema.map_or_else(results::no_columns, |schema| {
+            wire_types::for_result(&schema, session.driver)
+        });
         Ok(ActionCreatePreparedStatementResult {
-            prepared_statement_handle: handle.encode_to_vec().into(),
+            prepared_statement_handle: handle.seal(session),
             dataset_schema: results::schema_bytes(&columns)?,
             parameter_schema: results::schema_bytes(&parameters)?,
         })
+    }
+
+    /// The reply to a bind: a new handle that carries the values.
+    pub(crate) async fn bind(
+        &self,
+        mut handle: Handle,
+        messages: Replies<FlightData>,
+        session: &Session,
+    ) -> Result<Bytes> {
+        let batches = parameters(messages).await?;
+        handle.parameters = Bytes::new();
+        if let Some(first) = batches.first() {
+            let mut writer =
+                StreamWriter::try_new(Vec::new(), &first.schema()).map_err(status::arrow)?;
+            batches.iter().try_for_each(|batch| writer.write(batch)).map_err(status::arrow)?;
+            handle.parameters = writer.into_inner().map_err(status::arrow)?.into();
+        }
+        self.last_bound.insert(handle.number, handle.parameters.clone());
+        Ok(DoPutPreparedStatementResult { prepared_statement_handle: Some(handle.seal(session)) }
+            .encode_to_vec()
+            .into())
     }
 
     /// `None` for a statement that returns no rows.
@@ -138,93 +183,138 @@ impl Server {
         handle: &Handle,
         session: &Session,
     ) -> Result<Option<SchemaRef>> {
-        let described = self
-            .engine
-            .describe(handle.request(&session.settings)?)
-            .await
-            .map_err(status::engine)?;
-        Ok(described.schema.map(|schema| wire_types::for_result(&schema)))
+        let described =
+            self.engine.describe(handle.request(session)?).await.map_err(status::engine)?;
+        Ok(described.schema.map(|schema| wire_types::for_result(&schema, session.driver)))
     }
 
-    pub(crate) async fn ticket_for(
-        &self,
-        handle: Handle,
-        session: &mut Session,
-    ) -> Result<(SchemaRef, Bytes)> {
-        let (schema, query) = match self.result_schema(&handle, session).await? {
-            Some(schema) => (schema, Some(handle)),
-            None => {
-                self.run(handle.request(&session.settings)?, session).await?;
-                (results::no_columns(), None)
-            }
+    pub(crate) async fn offer(&self, mut handle: Handle, session: &mut Session) -> Result<Offer> {
+        if handle.parameters.is_empty() {
+            handle.parameters = self.last_bound.get(&handle.number).unwrap_or_default();
+        }
+        let (schema, query, changed_rows) = match self.result_schema(&handle, session).await? {
+            Some(schema) => (schema, Some(handle), None),
+            None => (
+                results::no_columns(),
+                None,
+                Some(self.run(handle.request(session)?, session).await?),
+            ),
         };
+        let number = uuid::Uuid::new_v4().as_u64_pair().1;
         let ticket = Ticket {
             query,
-            settings: session.settings.0.clone(),
+            settings: session.settings().0.clone(),
             schema: results::schema_bytes(&schema)?,
+            number,
         };
-        let ticket = TicketStatementQuery { statement_handle: ticket.encode_to_vec().into() };
-        Ok((schema, ticket.as_any().encode_to_vec().into()))
+        let signed = Sealed::new(&session.identity.name, self.ticket_lifetime, &ticket)
+            .sign(Purpose::Ticket, &session.identity.key);
+        let ticket = TicketStatementQuery { statement_handle: signed.into() }
+            .as_any()
+            .encode_to_vec()
+            .into();
+        Ok(Offer { schema, ticket, changed_rows })
     }
 
-    pub(crate) async fn redeem(&self, ticket: Bytes) -> Result<Replies<FlightData>> {
-        let malformed = || invalid("this is not one of facstore's tickets");
-        let ticket = Ticket::decode(ticket).map_err(|_| malformed())?;
-        let schema = without_panic(|| try_schema_from_ipc_buffer(&ticket.schema).ok())
-            .ok()
-            .flatten()
-            .ok_or_else(malformed)?;
+    pub(crate) async fn redeem(
+        &self,
+        ticket: &[u8],
+        session: &Session,
+    ) -> Result<Replies<FlightData>> {
+        let ticket = open_ticket(ticket, session)?;
+        if self.cancelled_tickets.contains_key(&ticket.number) {
+            return Err(status::engine(facstore_physical::Refusal::Cancelled.into()));
+        }
+        let schema = Arc::new(try_schema_from_ipc_buffer(&ticket.schema).map_err(status::arrow)?);
         let Some(query) = ticket.query else {
-            return Ok(results::encode(Arc::new(schema), stream::empty().boxed()));
+            return Ok(results::encode(schema, stream::empty().boxed()));
         };
-        match self
-            .engine
-            .execute(query.request(&Settings(ticket.settings))?)
-            .await
-            .map_err(status::engine)?
-        {
-            Outcome::Rows(batches) => results::of_query(Arc::new(schema), batches),
-            Outcome::Set(_) => Err(malformed()),
+        let request = Request {
+            settings: Settings(ticket.settings),
+            ticket: Some(ticket.number),
+            ..query.request(session)?
+        };
+        match self.engine.execute(request).await.map_err(status::engine)? {
+            Outcome::Rows(batches) => results::of_query(schema, batches, session.driver),
+            _ => Err(status::internal("a ticket was issued for something other than a query")),
         }
     }
 
-    /// Runs the statement once for each row of parameters, or once if it has none.
+    /// Runs SQL that came as a ticket, with no GetFlightInfo before it.
+    pub(crate) async fn run_directly(
+        &self,
+        sql: String,
+        session: &mut Session,
+    ) -> Result<Replies<FlightData>> {
+        match self
+            .engine
+            .execute(Handle::new(sql).request(session)?)
+            .await
+            .map_err(status::engine)?
+        {
+            Outcome::Rows(batches) => {
+                return results::of_query(
+                    wire_types::for_result(&batches.schema(), session.driver),
+                    batches,
+                    session.driver,
+                );
+            }
+            Outcome::Set(settings) => session.set(settings),
+            Outcome::Changed(_) => {}
+        }
+        Ok(results::encode(results::no_columns(), stream::empty().boxed()))
+    }
+
+    /// Stops the ticket's query if it runs on this node, and keeps it from starting here.
+    pub(crate) fn cancel(&self, ticket: &[u8], session: &Session) -> Result<CancelStatus> {
+        let ticket = open_ticket(ticket, session)?;
+        if ticket.query.is_none() {
+            return Ok(CancelStatus::NotCancellable);
+        }
+        self.cancelled_tickets.insert(ticket.number, ());
+        Ok(if self.engine.cancel(ticket.number) {
+            CancelStatus::Cancelled
+        } else {
+            CancelStatus::Cancelling
+        })
+    }
+
+    /// Returns how many rows it changed.
     pub(crate) async fn update(
         &self,
         handle: Handle,
         messages: Replies<FlightData>,
         session: &mut Session,
-    ) -> Result<Bytes> {
-        let mut batches = results::decode(messages);
-        let mut has_parameters = false;
-        while let Some(batch) = batches.try_next().await? {
-            has_parameters |= batch.num_columns() > 0;
-            for row in (0..batch.num_rows()).filter(|_| has_parameters) {
-                self.run(
-                    Request {
-                        parameters: values(&batch, row)?,
-                        ..handle.request(&session.settings)?
-                    },
-                    session,
-                )
-                .await?;
-            }
+    ) -> Result<u64> {
+        let (mut request, sent) = (handle.request(session)?, parameters(messages).await?);
+        if !sent.is_empty() {
+            request.parameters = sent;
         }
-        if !has_parameters {
-            self.run(handle.request(&session.settings)?, session).await?;
-        }
-        // Never -1, after which JDBC would run the statement again.
-        Ok(DoPutUpdateResult { record_count: 0 }.encode_to_vec().into())
+        self.run(request, session).await
     }
 
     /// Runs a statement whose rows nobody wants.
-    async fn run(&self, request: Request, session: &mut Session) -> Result<()> {
+    async fn run(&self, request: Request, session: &mut Session) -> Result<u64> {
         match self.engine.execute(request).await.map_err(status::engine)? {
+            Outcome::Changed(rows) => return Ok(rows),
             Outcome::Set(settings) => session.set(settings),
             Outcome::Rows(mut batches) => {
                 while batches.try_next().await.map_err(status::engine)?.is_some() {}
             }
         }
-        Ok(())
+        Ok(0)
+    }
+}
+
+fn open_ticket(signed: &[u8], session: &Session) -> Result<Ticket> {
+    let sealed = Sealed::verify(signed, Purpose::Ticket, |user| {
+        (user == session.identity.name).then(|| session.identity.key.clone())
+    });
+    match sealed {
+        None => Err(invalid("this ticket was not issued to you by this store")),
+        Some(sealed) if sealed.time_left().is_zero() => {
+            Err(invalid("the ticket has expired; run the query again"))
+        }
+        Some(sealed) => Ticket::decode(sealed.content).map_err(invalid),
     }
 }

@@ -7,6 +7,7 @@ use arrow::error::ArrowError;
 use datafusion::error::DataFusionError;
 use facstore_catalog::CatalogError;
 use facstore_codec::FormatError;
+use facstore_physical::Refusal;
 use facstore_store::StoreError;
 use tonic::{Code, Status};
 
@@ -46,8 +47,9 @@ pub(crate) fn storage(error: impl Into<StoreError>) -> Status {
         }
         StoreError::Catalog(catalog) => match catalog {
             CatalogError::Unavailable(_) | CatalogError::Abandoned => Code::Unavailable,
-            CatalogError::NotFound(_) => Code::NotFound,
-            CatalogError::Exists(_) => Code::AlreadyExists,
+            CatalogError::Conflict(_) => Code::Aborted,
+            CatalogError::NotFound(_) | CatalogError::Missing(_) => Code::NotFound,
+            CatalogError::Exists(_) | CatalogError::Taken(_) => Code::AlreadyExists,
             CatalogError::Invalid(_) | CatalogError::DoesNotFit { .. } => Code::InvalidArgument,
             _ => Code::FailedPrecondition,
         },
@@ -56,12 +58,28 @@ pub(crate) fn storage(error: impl Into<StoreError>) -> Status {
 }
 
 pub(crate) fn engine(error: DataFusionError) -> Status {
-    let mut causes = std::iter::successors(Some(&error as &dyn Error), |error| (*error).source());
-    if let Some(stored) = causes.find_map(|cause| cause.downcast_ref::<StoreError>()) {
-        return storage(stored.clone());
+    for cause in std::iter::successors(Some(&error as &dyn Error), |error| (*error).source()) {
+        if let Some(stored) = cause.downcast_ref::<StoreError>() {
+            return storage(stored.clone());
+        }
+        if let Some(from_client) = cause.downcast_ref::<Status>() {
+            return from_client.clone();
+        }
+        if let Some(refusal) = cause.downcast_ref::<Refusal>() {
+            let code = match refusal {
+                Refusal::ReadOnly(_) => Code::PermissionDenied,
+                Refusal::Busy(_) => Code::ResourceExhausted,
+                Refusal::TimedOut(_) => Code::DeadlineExceeded,
+                Refusal::Cancelled => Code::Cancelled,
+            };
+            return status(code, refusal);
+        }
     }
     match error.find_root() {
-        root @ DataFusionError::ResourcesExhausted(_) => status(Code::ResourceExhausted, root),
+        DataFusionError::ResourcesExhausted(cause) => status(
+            Code::ResourceExhausted,
+            format!("the query needs more than the server's --memory-limit leaves it: {cause}"),
+        ),
         DataFusionError::Internal(_)
         | DataFusionError::ExecutionJoin(_)
         | DataFusionError::IoError(_) => internal(&error),

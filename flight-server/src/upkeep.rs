@@ -5,16 +5,27 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use facstore_client::protocol::{
-    self, Drain, GcReport, Recover, RecoverReport, RepairReport, ScrubReport, Update,
+    self, Compact, CompactReport, Drain, GcReport, Recover, RecoverReport, RepairReport,
+    ScrubReport, Update,
 };
+use facstore_physical::Caller;
 use facstore_store::{Progress, Repaired, Store, StoreError};
-use futures::{FutureExt, StreamExt, stream};
+use futures::{FutureExt, StreamExt, TryFutureExt, stream};
 
 use crate::{Replies, Server, status};
 
 const PROGRESS_EVERY: Duration = Duration::from_millis(250);
 
 impl Server {
+    pub(crate) fn compact(&self, Compact { table }: Compact, caller: Caller) -> Replies<Bytes> {
+        let engine = self.engine.clone();
+        updates(Arc::default(), async move {
+            let mut report = CompactReport::default();
+            report.merged_objects = engine.compact(&caller, table).await.map_err(status::engine)?;
+            Ok(report)
+        })
+    }
+
     pub(crate) fn scrub(&self) -> Replies<Bytes> {
         self.job(|store, progress| async move {
             let found = store.scrub(&progress).await?;
@@ -68,19 +79,25 @@ impl Server {
         F: Future<Output = Result<R, StoreError>> + Send + 'static,
     {
         let progress = Arc::<Progress>::default();
-        let work = start(self.store.clone(), progress.clone()).boxed();
-        let updates = stream::unfold(Some((work, progress)), |running| async {
-            let (mut work, progress) = running?;
-            Some(match tokio::time::timeout(PROGRESS_EVERY, &mut work).await {
-                Ok(outcome) => (outcome.map(Update::Finished).map_err(status::storage), None),
-                Err(_) => {
-                    let (done, total) = progress.get();
-                    (Ok(Update::Working { done, total }), Some((work, progress)))
-                }
-            })
-        });
-        updates.map(|update| Ok(protocol::to_json(&update?))).boxed()
+        updates(progress.clone(), start(self.store.clone(), progress).map_err(status::storage))
     }
+}
+
+fn updates<R: serde::Serialize + Send + 'static>(
+    progress: Arc<Progress>,
+    work: impl Future<Output = crate::Result<R>> + Send + 'static,
+) -> Replies<Bytes> {
+    let updates = stream::unfold(Some((work.boxed(), progress)), |running| async {
+        let (mut work, progress) = running?;
+        Some(match tokio::time::timeout(PROGRESS_EVERY, &mut work).await {
+            Ok(outcome) => (outcome.map(Update::Finished), None),
+            Err(_) => {
+                let (done, total) = progress.get();
+                (Ok(Update::Working { done, total }), Some((work, progress)))
+            }
+        })
+    });
+    updates.map(|update| Ok(protocol::to_json(&update?))).boxed()
 }
 
 fn repair_report(repaired: Repaired) -> RepairReport {

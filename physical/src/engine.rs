@@ -1,42 +1,33 @@
 //! Runs statements on threads of their own, so that a heavy query cannot stall the network.
 
+use std::num::NonZero;
 use std::sync::Arc;
 
+use arrow::array::RecordBatch;
 use arrow::datatypes::{DataType, SchemaRef};
 use datafusion::common::runtime::SpawnedTask;
-use datafusion::common::tree_node::TreeNode;
-use datafusion::common::{DataFusionError, Result, ScalarValue, TableReference};
+use datafusion::common::{Result, TableReference};
+use datafusion::execution::memory_pool::{FairSpillPool, TrackConsumersPool};
 use datafusion::execution::object_store::ObjectStoreUrl;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
-use datafusion::execution::{SendableRecordBatchStream, SessionState, SessionStateBuilder};
-use datafusion::logical_expr::{LogicalPlan, TableType};
-use datafusion::physical_plan::execute_stream;
-use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::execution::{SendableRecordBatchStream, SessionStateBuilder};
+use datafusion::logical_expr::TableType;
 use datafusion::prelude::SessionConfig;
 use facstore_catalog::DEFAULT_SCHEMA;
 use facstore_store::Store;
-use futures::{StreamExt, TryStreamExt, stream};
 use tokio::runtime::Runtime;
-use tokio::sync::mpsc;
+use tokio::sync::Semaphore;
 
-use crate::query_log::{Query, QueryLog, Running};
-use crate::scan::Footers;
+use crate::context::{Caller, Context, Shared};
+use crate::query_log::{Query, QueryLog};
+use crate::running::{Running, joined, start};
 use crate::settings::{Pushdown, Settings};
-use crate::sql::{self, CATALOG_NAME, Planned, Tables};
+use crate::sql::{self, CATALOG_NAME, Kind, Planned, Tables};
+use crate::write::{self, Ingest};
+use crate::{Limits, Refusal};
 
-/// Batches that may wait for a slow client before the query pauses.
-const BUFFERED_BATCHES: usize = 2;
 /// Planning recurses over expressions.
-const STACK_BYTES: usize = 64 << 20;
-
-/// What every statement uses.
-#[derive(Debug)]
-pub(crate) struct Shared {
-    pub(crate) store: Arc<Store>,
-    pub(crate) footers: Arc<Footers>,
-    pub(crate) log: QueryLog,
-    pub(crate) base: SessionState,
-}
+const STACK_BYTES: usize = 128 << 20;
 
 #[derive(Debug)]
 pub struct Engine {
@@ -48,8 +39,12 @@ pub struct Engine {
 #[derive(Clone, Debug, Default)]
 pub struct Request {
     pub sql: String,
-    pub parameters: Vec<ScalarValue>,
+    /// A column for each parameter. A query takes one row, and a write any number.
+    pub parameters: Vec<RecordBatch>,
     pub settings: Settings,
+    pub caller: Caller,
+    /// What [`Engine::cancel`] will know it by.
+    pub ticket: Option<u64>,
 }
 
 /// What a statement takes and gives, found without running it.
@@ -63,6 +58,8 @@ pub struct Description {
 pub enum Outcome {
     /// Dropping the stream stops the query.
     Rows(SendableRecordBatchStream),
+    /// A write has been committed, and changed this many rows.
+    Changed(u64),
     /// The connection's settings from now on.
     Set(Settings),
 }
@@ -77,14 +74,19 @@ pub struct TableInfo {
 }
 
 impl Engine {
-    pub fn new(store: Arc<Store>) -> Result<Self> {
+    pub fn new(store: Arc<Store>, limits: Limits) -> Result<Self> {
         let config = SessionConfig::new()
             .with_default_catalog_and_schema(CATALOG_NAME, DEFAULT_SCHEMA)
             .with_create_default_catalog_and_schema(false)
             .with_information_schema(true)
             .with_option_extension(Pushdown::default())
             .set_bool("datafusion.optimizer.enable_aggregate_dynamic_filter_pushdown", false);
-        let environment = RuntimeEnvBuilder::new().build_arc()?;
+        let pool =
+            TrackConsumersPool::new(FairSpillPool::new(limits.memory_bytes), NonZero::<usize>::MIN);
+        let environment = RuntimeEnvBuilder::new()
+            .with_memory_pool(Arc::new(pool))
+            .with_temp_file_path(&limits.spill_dir)
+            .build_arc()?;
         // Should a statement that names a path ever get past the parser, it has nothing to open it with.
         environment.deregister_object_store(ObjectStoreUrl::local_filesystem().as_ref())?;
         let base = SessionStateBuilder::new_with_default_features()
@@ -96,109 +98,129 @@ impl Engine {
             .thread_stack_size(STACK_BYTES)
             .enable_all()
             .build()?;
-        let shared = Shared { store, footers: Arc::default(), log: QueryLog::default(), base };
+        let slots = Arc::new(Semaphore::new(limits.concurrent_statements));
+        let shared = Shared {
+            store,
+            footers: Arc::default(),
+            log: QueryLog::default(),
+            base,
+            limits,
+            slots,
+            retrying: ().into(),
+        };
         Ok(Self { shared: Arc::new(shared), runtime: Some(runtime) })
     }
 
-    /// With `request.parameters` empty, describes the statement before any are bound.
+    /// Has no effect. With no parameters given, describes the statement before any are bound.
     pub async fn describe(&self, request: Request) -> Result<Description> {
-        let shared = self.shared.clone();
+        let running =
+            Running::begin(&self.shared, Arc::new(Query::unlisted()), request.caller.clone())?;
+        self.spawn(async move { running.run(describe(&running.context, &request)).await }).await
+    }
+
+    pub async fn execute(&self, request: Request) -> Result<Outcome> {
+        let running = self.begin(&request.sql, &request.caller, request.ticket)?;
         self.spawn(async move {
-            match sql::plan(&shared, &Arc::new(Query::unlisted()), &request.sql, &request.settings)
-                .await?
-            {
-                Planned::Set(_) => Ok(Description { schema: None, parameters: Vec::new() }),
-                Planned::Query(state, plan) => {
-                    let parameters = sql::parameter_types(&plan)?;
-                    let plan = if request.parameters.is_empty() {
-                        *plan
-                    } else {
-                        sql::bind(*plan, &request.parameters)?
-                    };
-                    // Coercion settles the types of UNION, CASE and the like. It needs every
-                    // parameter's type, so until they are bound the planner's word must do.
-                    let schema = match state.analyzer().execute_and_check(
-                        plan.clone(),
-                        state.config_options(),
-                        |_, _| (),
-                    ) {
-                        Ok(analyzed) => analyzed.schema().clone(),
-                        Err(_) if request.parameters.len() < parameters.len() => {
-                            plan.schema().clone()
-                        }
-                        Err(error) => return Err(error),
-                    };
-                    Ok(Description { schema: Some(schema.inner().clone()), parameters })
+            Ok(match running.run(execute(&running.context, &request)).await? {
+                Outcome::Rows(batches) => Outcome::Rows(running.stream(batches)),
+                done => {
+                    running.finish(if let Outcome::Changed(rows) = done { rows } else { 0 });
+                    done
                 }
-            }
+            })
         })
         .await
     }
 
-    pub async fn execute(&self, request: Request) -> Result<Outcome> {
-        let shared = self.shared.clone();
-        self.spawn(async move {
-            let running = shared.log.begin(&request.sql);
-            let started = async {
-                Ok(match sql::plan(&shared, &running.0, &request.sql, &request.settings).await? {
-                    Planned::Set(settings) => Outcome::Set(settings),
-                    Planned::Query(state, plan) => {
-                        Outcome::Rows(start(*state, &sql::bind(*plan, &request.parameters)?).await?)
-                    }
-                })
-            };
-            match started.await.inspect_err(|error: &DataFusionError| running.fail(error))? {
-                Outcome::Rows(batches) => Ok(Outcome::Rows(drive(batches, running))),
-                done => {
-                    running.finish(0);
-                    Ok(done)
-                }
-            }
+    /// Adds all the rows to a table at once, and returns how many there were.
+    pub async fn ingest(&self, caller: &Caller, ingest: Ingest) -> Result<u64> {
+        let label = format!("-- ingest into {:?}", ingest.table);
+        self.write(&label, caller, async |context| write::ingest(&context, ingest).await).await
+    }
+
+    /// Merges a table's small objects, and returns how many there were.
+    pub async fn compact(&self, caller: &Caller, table: String) -> Result<u64> {
+        self.write(&format!("-- compact {table:?}"), caller, async move |context| {
+            write::compact(&context, &table).await
         })
         .await
+    }
+
+    /// Says whether a statement with this ticket was running here.
+    pub fn cancel(&self, ticket: u64) -> bool {
+        let mut running = self.shared.log.recent();
+        running.retain(|query| query.ticket == Some(ticket) && query.end.get().is_none());
+        running.iter().for_each(|query| query.cancel());
+        !running.is_empty()
+    }
+
+    /// Fails for settings that SET would refuse.
+    pub fn check(&self, settings: &Settings) -> Result<()> {
+        settings.apply(&self.shared.base).map(drop)
     }
 
     /// The names of all schemas, and the tables that `wanted` picks by schema and name.
     pub async fn list(
         &self,
-        wanted: impl Fn(&str, &str) -> bool,
+        wanted: impl Fn(&str, &str) -> bool + Send + Sync + 'static,
         with_schemas: bool,
     ) -> Result<(Vec<String>, Vec<TableInfo>)> {
-        let everything = [TableReference::partial("information_schema", "tables")];
-        let tables = Tables::open(
-            &self.shared,
-            &Arc::new(Query::unlisted()),
-            &everything,
-            &self.shared.base,
-        )
-        .await?;
-        let catalog = tables.into_catalogs().catalog(CATALOG_NAME).expect("the one catalog");
-        let mut found = Vec::new();
-        for (schema_name, provider) in catalog
-            .schema_names()
-            .into_iter()
-            .filter_map(|n| Some((n.clone(), catalog.schema(&n)?)))
-        {
-            for name in provider.table_names().into_iter().filter(|name| wanted(&schema_name, name))
-            {
-                let schema = if with_schemas {
-                    provider.table(&name).await?.map(|table| table.schema())
-                } else {
-                    None
-                };
-                if let Some(table_type) =
-                    provider.table_type(&name).await?.filter(|_| schema.is_some() == with_schemas)
+        let context =
+            Context::new(self.shared.clone(), Arc::new(Query::unlisted()), Caller::default());
+        self.spawn(async move {
+            let everything = [TableReference::partial("information_schema", "tables")];
+            let tables = Tables::open(&context, &everything, &context.shared.base).await?;
+            let catalog = tables.into_catalogs().catalog(CATALOG_NAME).expect("the one catalog");
+            let mut found = Vec::new();
+            for schema_name in catalog.schema_names() {
+                let Some(provider) = catalog.schema(&schema_name) else { continue };
+                for name in
+                    provider.table_names().into_iter().filter(|name| wanted(&schema_name, name))
                 {
-                    found.push(TableInfo {
-                        schema_name: schema_name.clone(),
-                        name,
-                        table_type,
-                        schema,
-                    });
+                    let schema = if with_schemas {
+                        provider.table(&name).await?.map(|table| table.schema())
+                    } else {
+                        None
+                    };
+                    if let Some(table_type) = provider
+                        .table_type(&name)
+                        .await?
+                        .filter(|_| schema.is_some() == with_schemas)
+                    {
+                        found.push(TableInfo {
+                            schema_name: schema_name.clone(),
+                            name,
+                            table_type,
+                            schema,
+                        });
+                    }
                 }
             }
+            Ok((catalog.schema_names(), found))
+        })
+        .await
+    }
+
+    fn begin(&self, sql: &str, caller: &Caller, ticket: Option<u64>) -> Result<Running> {
+        Running::begin(&self.shared, self.shared.log.add(sql, &caller.name, ticket), caller.clone())
+    }
+
+    async fn write<F>(
+        &self,
+        label: &str,
+        caller: &Caller,
+        work: impl FnOnce(Arc<Context>) -> F,
+    ) -> Result<u64>
+    where
+        F: Future<Output = Result<u64>> + Send + 'static,
+    {
+        if !caller.may_write {
+            return Err(Refusal::ReadOnly(caller.name.clone()).into());
         }
-        Ok((catalog.schema_names(), found))
+        let running = self.begin(label, caller, None)?;
+        let work = work(running.context.clone());
+        self.spawn(async move { running.run(work).await.inspect(|count| running.finish(*count)) })
+            .await
     }
 
     async fn spawn<T: Send + 'static>(
@@ -209,7 +231,7 @@ impl Engine {
             let _entered = self.runtime.as_ref().map(Runtime::enter);
             SpawnedTask::spawn(work)
         };
-        task.await.map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))?
+        joined(task).await
     }
 }
 
@@ -220,54 +242,34 @@ impl Drop for Engine {
     }
 }
 
-pub(crate) async fn start(
-    mut state: SessionState,
-    plan: &LogicalPlan,
-) -> Result<SendableRecordBatchStream> {
-    let plan = state.optimize(plan)?;
-    // A query that only picks rows and columns gains nothing from partitions, as the scan works
-    // ahead on its own. Without them, its rows come in the order of the files.
-    let computes = |node: &LogicalPlan| {
-        Ok(match node {
-            LogicalPlan::Projection(list) => {
-                list.expr.iter().any(|expr| expr.clone().unalias().try_as_col().is_none())
-            }
-            LogicalPlan::TableScan(_) | LogicalPlan::Limit(_) | LogicalPlan::SubqueryAlias(_) => {
-                false
-            }
-            _ => true,
-        })
-    };
-    if !plan.exists(computes)? {
-        state.config_mut().options_mut().execution.target_partitions = 1;
+async fn describe(context: &Arc<Context>, request: &Request) -> Result<Description> {
+    let Planned { state, plan, kind } = sql::plan(context, &request.sql, &request.settings).await?;
+    let parameters = sql::parameter_types(&plan)?;
+    if !matches!(kind, Kind::Query) {
+        return Ok(Description { schema: None, parameters });
     }
-    execute_stream(
-        state.query_planner().create_physical_plan(&plan, &state).await?,
-        state.task_ctx(),
-    )
+    let is_unbound = request.parameters.is_empty() && !parameters.is_empty();
+    let plan =
+        if is_unbound { plan } else { sql::bind(plan, &sql::only_row(&request.parameters)?)? };
+    // Coercion settles the types of UNION, CASE and the like. It needs every parameter's type, so
+    // until they are bound the planner's word must do.
+    let schema =
+        match state.analyzer().execute_and_check(plan.clone(), state.config_options(), |_, _| ()) {
+            Ok(analyzed) => analyzed.schema().clone(),
+            Err(_) if is_unbound => plan.schema().clone(),
+            Err(error) => return Err(error),
+        };
+    Ok(Description { schema: Some(schema.inner().clone()), parameters })
 }
 
-/// Polls `batches` on the current runtime, and hands them to whoever polls the returned stream.
-fn drive(mut batches: SendableRecordBatchStream, running: Running) -> SendableRecordBatchStream {
-    let schema = batches.schema();
-    let (sender, mut receiver) = mpsc::channel(BUFFERED_BATCHES);
-    let task = SpawnedTask::spawn(async move {
-        let mut rows = 0;
-        while let Some(batch) = batches.try_next().await.inspect_err(|error| running.fail(error))? {
-            rows += batch.num_rows() as u64;
-            if sender.send(batch).await.is_err() {
-                return Ok(());
-            }
-        }
-        running.finish(rows);
-        Ok(())
-    });
-    // The channel closes however the task ends, so only the task can say that the result is whole.
-    let end = stream::once(async {
-        task.await.map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))?
-    });
-    let failure = end.filter_map(|end: Result<()>| std::future::ready(end.err().map(Err)));
-    let batches =
-        stream::poll_fn(move |context| receiver.poll_recv(context)).map(Ok).chain(failure);
-    Box::pin(RecordBatchStreamAdapter::new(schema, batches))
+async fn execute(context: &Arc<Context>, request: &Request) -> Result<Outcome> {
+    let planned = sql::plan(context, &request.sql, &request.settings).await?;
+    Ok(match planned.kind {
+        Kind::Set(settings) => Outcome::Set(settings),
+        Kind::Query => Outcome::Rows(
+            start(&planned.state, &sql::bind(planned.plan, &sql::only_row(&request.parameters)?)?)
+                .await?,
+        ),
+        Kind::Write { .. } => Outcome::Changed(write::run(context, planned, request).await?),
+    })
 }

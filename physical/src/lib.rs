@@ -1,25 +1,32 @@
 //! SQL over the store: tables, the scan that sends work to the chunks, and the tasks that nodes
 //! run for it.
 //!
-//! This is the only crate that plans or runs a query. It knows nothing of Flight, of who is asking,
-//! or of how a request reaches a node.
+//! This is the only crate that plans or runs a query. It knows nothing of Flight, of how a caller
+//! logged in, or of how a request reaches a node.
 
 mod column;
+mod context;
 mod engine;
 mod filter;
+mod limits;
 mod prune;
 mod query_log;
+mod running;
 mod scan;
 mod settings;
 mod sql;
 mod system;
 mod table;
 mod task;
+mod write;
 
+pub use context::Caller;
 pub use engine::{Description, Engine, Outcome, Request, TableInfo};
+pub use limits::{Limits, MAX_SQL_BYTES, Refusal};
 pub use settings::Settings;
 pub use sql::{CATALOG_NAME, split_statements};
 pub use task::ChunkTasks;
+pub use write::Ingest;
 
 /// A storage error, in the form that survives the trip up through a plan.
 fn external(error: impl Into<facstore_store::StoreError>) -> datafusion::error::DataFusionError {

@@ -4,6 +4,8 @@ use std::collections::VecDeque;
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::{Duration, Instant, SystemTime};
 
+use tokio::sync::watch;
+
 use crate::scan::{Counter, Counters};
 
 const KEPT_QUERIES: usize = 1000;
@@ -16,19 +18,24 @@ pub(crate) struct QueryLog(Mutex<(u64, VecDeque<Arc<Query>>)>);
 pub(crate) struct Query {
     pub(crate) id: u64,
     pub(crate) sql: String,
+    pub(crate) user: String,
+    /// What a client names to cancel it.
+    pub(crate) ticket: Option<u64>,
     pub(crate) started_at: SystemTime,
     started: Instant,
     scans: Mutex<Vec<Arc<Counters>>>,
+    is_cancelled: watch::Sender<bool>,
     pub(crate) end: OnceLock<(Duration, End)>,
 }
 
 #[derive(Debug)]
 pub(crate) enum End {
+    /// With the rows that it returned or changed.
     Finished {
         rows: u64,
     },
     Failed(String),
-    /// The client went away first.
+    /// On request, or because its client went away.
     Cancelled,
 }
 
@@ -41,17 +48,23 @@ fn shortened(text: &str) -> String {
 }
 
 impl QueryLog {
-    pub(crate) fn begin(&self, sql: &str) -> Running {
+    pub(crate) fn add(&self, sql: &str, user: &str, ticket: Option<u64>) -> Arc<Query> {
         let (last_id, recent) = &mut *lock(&self.0);
         *last_id += 1;
-        let query = Arc::new(Query { id: *last_id, sql: shortened(sql), ..Query::unlisted() });
+        let query = Arc::new(Query {
+            id: *last_id,
+            sql: shortened(sql),
+            user: user.into(),
+            ticket,
+            ..Query::unlisted()
+        });
         if recent.len() >= KEPT_QUERIES {
             // A query that is still running is not pushed out by quicker ones.
             let oldest_ended = recent.iter().position(|old| old.end.get().is_some());
-            recent.remove(oldest_ended.unwrap_or(0));
+            oldest_ended.and_then(|at| recent.remove(at));
         }
         recent.push_back(query.clone());
-        Running(query)
+        query
     }
 
     pub(crate) fn recent(&self) -> Vec<Arc<Query>> {
@@ -65,9 +78,12 @@ impl Query {
         Self {
             id: 0,
             sql: String::new(),
+            user: String::new(),
+            ticket: None,
             started_at: SystemTime::now(),
             started: Instant::now(),
             scans: Mutex::default(),
+            is_cancelled: watch::Sender::new(false),
             end: OnceLock::new(),
         }
     }
@@ -85,32 +101,34 @@ impl Query {
     pub(crate) fn duration(&self) -> Duration {
         self.end.get().map_or_else(|| self.started.elapsed(), |(duration, _)| *duration)
     }
-}
 
-/// Marks its query cancelled if it is dropped before the query ends.
-pub(crate) struct Running(pub(crate) Arc<Query>);
+    pub(crate) fn cancel(&self) {
+        self.is_cancelled.send_replace(true);
+    }
 
-impl Running {
-    pub(crate) fn finish(&self, rows: u64) {
-        self.end(End::Finished { rows });
+    pub(crate) async fn cancelled(&self) {
+        // The sender is part of `self`, so the channel cannot close.
+        let _ = self.is_cancelled.subscribe().wait_for(|is| *is).await;
     }
 
     pub(crate) fn fail(&self, error: &impl ToString) {
         self.end(End::Failed(shortened(&error.to_string())));
     }
 
-    fn end(&self, end: End) {
-        let query = &self.0;
-        query.end.get_or_init(|| {
-            let duration = query.started.elapsed();
-            tracing::debug!(id = query.id, ?duration, ?end, "query ended");
+    /// Only the first call counts. The text is not logged, as it may hold private values.
+    pub(crate) fn end(&self, end: End) {
+        self.end.get_or_init(|| {
+            let duration = self.started.elapsed();
+            if self.id > 0 {
+                tracing::debug!(
+                    id = self.id,
+                    user = self.user,
+                    ?duration,
+                    finished = matches!(end, End::Finished { .. }),
+                    "statement ended"
+                );
+            }
             (duration, end)
         });
-    }
-}
-
-impl Drop for Running {
-    fn drop(&mut self) {
-        self.end(End::Cancelled);
     }
 }

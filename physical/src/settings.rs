@@ -10,6 +10,7 @@ use datafusion::config::{ConfigEntry, ConfigExtension, ConfigOptions, ExtensionO
 use datafusion::execution::{FunctionRegistry, SessionState};
 
 const PUSHDOWN: &str = "facstore.pushdown";
+pub(crate) const SCHEMA: &str = "datafusion.catalog.default_schema";
 const TIME_ZONE: &str = "datafusion.execution.time_zone";
 /// Options that only shape a plan. Others reach the server's files, memory or catalog.
 const OPEN_FAMILIES: [&str; 2] = ["datafusion.optimizer.", "datafusion.explain."];
@@ -26,6 +27,20 @@ const MAX_BYTES: usize = 2048;
 pub struct Settings(pub BTreeMap<String, String>);
 
 impl Settings {
+    /// `None` restores the default. `schema` and `search_path` both name the default schema.
+    pub fn set(&mut self, name: &str, value: Option<String>) {
+        let name = if matches!(name, "schema" | "search_path") { SCHEMA } else { name };
+        match value {
+            Some(value) => self.0.insert(name.into(), value),
+            None => self.0.remove(name),
+        };
+    }
+
+    /// Where bare table names are looked up.
+    pub fn schema(&self) -> &str {
+        self.0.get(SCHEMA).map_or(facstore_catalog::DEFAULT_SCHEMA, String::as_str)
+    }
+
     /// `base` with these settings. They come from the client, so they are checked each time.
     pub(crate) fn apply(&self, base: &SessionState) -> Result<SessionState> {
         if self.0.iter().map(|(name, value)| name.len() + value.len()).sum::<usize>() > MAX_BYTES {
@@ -62,11 +77,14 @@ fn check(name: &str, value: &str) -> Result<()> {
         }
         Some((_, most)) => plan_err!("{name} must be from 1 to {most}"),
         None if name == TIME_ZONE => Ok(arrow::array::timezone::Tz::from_str(value).map(drop)?),
-        None if name == PUSHDOWN || OPEN_FAMILIES.iter().any(|family| name.starts_with(family)) => {
+        None if name == PUSHDOWN
+            || name == SCHEMA
+            || OPEN_FAMILIES.iter().any(|family| name.starts_with(family)) =>
+        {
             Ok(())
         }
         None => plan_err!(
-            "{name:?} cannot be set; {PUSHDOWN}, the time zone and DataFusion's optimizer options can"
+            "{name:?} cannot be set; {PUSHDOWN}, schema, the time zone and DataFusion's optimizer options can"
         ),
     }
 }

@@ -16,7 +16,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use facstore_catalog::ObjectRecord;
 use facstore_store::{ChunkPlace, NodeHealth};
 
-use crate::engine::Shared;
+use crate::context::Context;
 use crate::external;
 use crate::query_log::{End, Query};
 use crate::scan::Counter;
@@ -41,7 +41,7 @@ pub(crate) const TABLES: [(&str, Kind); 4] = [
 #[derive(Debug)]
 pub(crate) struct SystemTable {
     pub(crate) kind: Kind,
-    pub(crate) shared: Arc<Shared>,
+    pub(crate) context: Arc<Context>,
 }
 
 #[async_trait]
@@ -67,11 +67,15 @@ impl TableProvider for SystemTable {
         filters: &[Expr],
         limit: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let store = &self.shared.store;
+        let store = &self.context.shared.store;
         let batches = match self.kind {
             Kind::Nodes => vec![nodes(&store.nodes().await)],
             Kind::Objects => vec![objects(&store.open_all("").await.map_err(external)?.0)],
-            Kind::Queries => vec![queries(&self.shared.log.recent())],
+            Kind::Queries => {
+                let mut recent = self.context.shared.log.recent();
+                recent.retain(|query| self.context.caller.owns(query));
+                vec![queries(&recent)]
+            }
             Kind::Chunks => {
                 let (records, _pin) = store.open_all("").await.map_err(external)?;
                 let parquet: Vec<_> =
@@ -95,6 +99,7 @@ fn queries(rows: &[Arc<Query>]) -> RecordBatch {
     }
     let mut table = Columns::of(rows)
         .number("id", |q| Some(q.id))
+        .text("user_name", |q| Some(q.user.clone()).filter(|name| !name.is_empty()))
         .text("sql", |q| Some(q.sql.clone()))
         .text("state", |q| {
             Some(match end(q) {
@@ -198,11 +203,12 @@ impl<'a, T> Columns<'a, T> {
         self.add(name, values)
     }
 
+    /// In UTC and without a zone, because JDBC 18.3 has no `getObject` for a time with one.
     fn time(self, name: &'static str, micros: impl Fn(&T) -> u64) -> Self {
         let values = TimestampMicrosecondArray::from_iter_values(
             self.rows.iter().map(|row| micros(row) as i64),
         );
-        self.add(name, values.with_timezone("UTC"))
+        self.add(name, values)
     }
 
     fn finish(self) -> RecordBatch {

@@ -1,13 +1,12 @@
 //! From flags to the connections that a cluster node needs.
 
-use std::path::Path;
-
 use anyhow::{Context, Result, bail};
 use facstore_catalog::{Catalog, EtcdKv, EtcdOptions};
 use facstore_store::Joining;
-use tonic::transport::{Certificate, ClientTlsConfig, Identity, ServerTlsConfig};
+use tonic::transport::{ClientTlsConfig, ServerTlsConfig};
 
 use super::serve::bind;
+use super::tls::{identity, trusting};
 use crate::arguments::ClusterOptions;
 
 /// `None` for an embedded store.
@@ -31,7 +30,7 @@ pub(super) async fn joining(options: ClusterOptions) -> Result<Option<Joining>> 
         tls: etcd_tls
             .transpose()?
             .map(|tls| etcd_identity.into_iter().fold(tls, ClientTlsConfig::identity)),
-        login: both(options.etcd_user, options.etcd_password, "--etcd-user and --etcd-password")?,
+        login: options.etcd_user.map(|user| (user, options.etcd_password.unwrap_or_default())),
     };
     let tls = match identity(&options.peer_cert, &options.peer_key, "--peer-cert and --peer-key")? {
         Some(identity) => {
@@ -64,37 +63,4 @@ pub(super) async fn joining(options: ClusterOptions) -> Result<Option<Joining>> 
         secret,
         tls,
     }))
-}
-
-fn both<T>(first: Option<T>, second: Option<T>, flags: &str) -> Result<Option<(T, T)>> {
-    if first.is_some() != second.is_some() {
-        bail!("{flags} go together");
-    }
-    Ok(first.zip(second))
-}
-
-pub(super) fn identity(
-    cert: &Option<impl AsRef<Path>>,
-    key: &Option<impl AsRef<Path>>,
-    flags: &str,
-) -> Result<Option<Identity>> {
-    let paths = both(cert.as_ref().map(AsRef::as_ref), key.as_ref().map(AsRef::as_ref), flags)?;
-    paths.map(|(cert, key)| Ok(Identity::from_pem(pem(cert)?, pem(key)?))).transpose()
-}
-
-/// Trusts the given authority alone, or else the system's.
-fn trusting(authority: Option<&Path>) -> Result<ClientTlsConfig> {
-    Ok(match authority {
-        Some(path) => ClientTlsConfig::new().ca_certificate(Certificate::from_pem(pem(path)?)),
-        None => ClientTlsConfig::new().with_native_roots(),
-    })
-}
-
-pub(super) fn pem(path: &Path) -> Result<String> {
-    let read = || crate::text::decode(std::fs::read(path)?);
-    let text = read().with_context(|| format!("cannot read {}", path.display()))?;
-    if !text.contains("-----BEGIN ") {
-        bail!("{} is not a PEM file", path.display());
-    }
-    Ok(text)
 }

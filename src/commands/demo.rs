@@ -9,7 +9,7 @@ use facstore_client::{Client, protocol};
 use futures::TryStreamExt;
 use indicatif::HumanBytes;
 
-use super::serve::{Node, stop_signal};
+use super::serve::{start, stop_signal};
 use super::{objects, reports, sample_data, say};
 use crate::arguments::{Demo, Format};
 use crate::{progress, rows};
@@ -23,9 +23,12 @@ group by l_returnflag order by l_returnflag";
 pub(super) async fn run(Demo { scale, exit, data, server }: Demo) -> Result<()> {
     let stop = stop_signal()?;
     let scratch = tempfile::Builder::new().prefix("facstore-demo-").tempdir()?;
-    let node =
-        Node::start(&data.unwrap_or_else(|| scratch.path().join("store")), &server, None).await?;
-    let url = node.url.clone();
+    let data = data.unwrap_or_else(|| scratch.path().join("store"));
+    ensure!(
+        server.users.is_none() && server.tls_cert.is_none(),
+        "the demo has no logins or TLS; use `facstore serve` for those"
+    );
+    let (url, serving) = start(&data, &server, None, stop).await?;
     let demonstration = async {
         let client = Client::connect(&url).await?;
         load(&client, scale, scratch.path()).await?;
@@ -37,7 +40,7 @@ pub(super) async fn run(Demo { scale, exit, data, server }: Demo) -> Result<()> 
         Ok(())
     };
     tokio::select! {
-        served = node.serve(stop) => served,
+        served = serving => served,
         shown = demonstration => shown,
     }
 }

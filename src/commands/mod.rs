@@ -7,7 +7,9 @@ mod reports;
 mod sample_data;
 mod serve;
 mod shell;
+mod tls;
 mod upkeep;
+mod users;
 
 use std::io::Write;
 
@@ -18,11 +20,13 @@ use crate::arguments::{Command, Connection, Report};
 
 pub(crate) async fn run(command: Command) -> Result<()> {
     match command {
-        Command::Demo(demo) => demo::run(demo).await,
+        Command::Demo(demo) => demo::run(*demo).await,
         Command::Serve(serve) => serve::run(*serve).await,
         Command::Put(put) => objects::put(put).await,
         Command::Get(get) => objects::get(get).await,
         Command::Sql(sql) => shell::run(sql).await,
+        Command::Compact { table, report } => upkeep::compact(table, report).await,
+        Command::User(command) => users::run(command),
         Command::Scrub(report) => upkeep::scrub(report).await,
         Command::Repair(report) => upkeep::repair(report).await,
         Command::Drain { node, report } => upkeep::drain(node, report).await,
@@ -44,7 +48,17 @@ pub(crate) async fn run(command: Command) -> Result<()> {
 
 impl Connection {
     async fn open(&self) -> Result<Client> {
-        Ok(Client::connect(&self.server).await?)
+        let authority = self.tls_ca.as_deref().map(tls::pem).transpose()?;
+        let client = Client::connect_trusting(&self.server, authority.as_deref()).await?;
+        if let Some(user) = &self.user {
+            client
+                .log_in(
+                    user,
+                    &self.password.clone().map_or_else(|| users::prompt("Password: "), Ok)?,
+                )
+                .await?;
+        }
+        Ok(client)
     }
 }
 

@@ -79,7 +79,7 @@ pub(super) async fn get(Get { key, file, range, connection }: Get) -> Result<()>
     let copy_to = async |out: &mut dyn Write| {
         let mut pieces = std::pin::pin!(pieces);
         while let Some(piece) = pieces.try_next().await? {
-            out.write_all(&piece)?;
+            facstore_store::write_in_steps(out, &piece)?;
             bar.inc(piece.len() as u64);
         }
         anyhow::Ok(out.flush()?)

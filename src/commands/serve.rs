@@ -2,95 +2,154 @@
 
 use std::net::SocketAddr;
 use std::path::Path;
-use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail};
-use facstore_flight_server::Server;
-use facstore_physical::{ChunkTasks, Engine};
-use facstore_store::{Config, Embedded, Joining, Store, UpkeepConfig};
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use facstore_flight_server::{Auth, Server};
+use facstore_physical::{ChunkTasks, Engine, Limits};
+use facstore_store::{Config, Embedded, Joining, UpkeepConfig};
+use futures::FutureExt;
+use futures::future::{BoxFuture, Shared};
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
+use tonic::transport::ServerTlsConfig;
 
-use super::say;
+use super::{cluster, say, tls};
 use crate::arguments::{Serve, ServerOptions};
 
+pub(super) const USERS_FILE: &str = "users.toml";
+const SPILL_DIR: &str = "query-spill";
 /// How long calls in progress may go on after a signal to stop.
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(5);
+/// File handles left for blocks, peers and spills when all connections are taken.
+const RESERVED_HANDLES: u64 = 512;
+
+type Stop = Shared<BoxFuture<'static, ()>>;
 
 pub(super) async fn run(Serve { data, server, cluster }: Serve) -> Result<()> {
     let stop = stop_signal()?;
-    let mut stop = std::pin::pin!(stop);
     let starting =
-        async { Node::start(&data, &server, super::cluster::joining(cluster).await?).await };
-    let node = tokio::select! {
-        node = starting => node?,
-        () = &mut stop => return Ok(()),
+        async { start(&data, &server, cluster::joining(cluster).await?, stop.clone()).await };
+    let (url, serving) = tokio::select! {
+        started = starting => started?,
+        () = stop.clone() => return Ok(()),
     };
-    say(format!("facstore is listening on {}", node.url))?;
-    node.serve(stop).await
+    say(format!("facstore is listening on {url}"))?;
+    serving.await
 }
 
-/// A server that is ready, and whose port is bound.
-pub(super) struct Node {
-    pub(super) url: String,
-    store: Arc<Store>,
-    listener: TcpListener,
-}
-
-impl Node {
-    pub(super) async fn start(
-        data: &Path,
-        options: &ServerOptions,
-        joining: Option<Joining>,
-    ) -> Result<Self> {
-        facstore_codec::check_cpu().map_err(|problem| anyhow!(problem))?;
-        let address = resolve(&options.listen).await?;
-        if !address.ip().is_loopback() && !options.allow_anonymous {
-            bail!("{address} is not a loopback address, and facstore has no logins to protect it");
+/// Returns the server's URL once it is ready, and the future that serves until `stop`.
+pub(super) async fn start(
+    data: &Path,
+    options: &ServerOptions,
+    joining: Option<Joining>,
+    stop: Stop,
+) -> Result<(String, impl Future<Output = Result<()>> + use<>)> {
+    facstore_codec::check_cpu().map_err(|problem| anyhow!(problem))?;
+    let identity = tls::identity(&options.tls_cert, &options.tls_key, "--tls-cert and --tls-key")?;
+    let auth = auth(data, options, resolve(&options.listen).await?, identity.is_some())?;
+    let upkeep = UpkeepConfig {
+        repair_grace: options.repair_grace,
+        scrub_interval: options.scrub_interval,
+        bytes_per_second: options.upkeep_rate,
+    };
+    let config =
+        Config { code: options.code, budget: options.budget, spool_dir: data.into(), upkeep };
+    let runner = std::sync::Arc::new(ChunkTasks::default());
+    // A port that is taken should stop a node before it has joined anything.
+    drop(bind(&options.listen).await?);
+    let store = match joining {
+        Some(_) if !options.node_dir.is_empty() => {
+            bail!("a cluster node has one directory; run a node for each disk")
         }
-        let upkeep = UpkeepConfig {
-            repair_grace: options.repair_grace,
-            scrub_interval: options.scrub_interval,
-            bytes_per_second: options.upkeep_rate,
-        };
-        let config =
-            Config { code: options.code, budget: options.budget, spool_dir: data.into(), upkeep };
-        let runner = Arc::new(ChunkTasks::default());
-        // A port that is taken should stop a node before it has joined anything.
-        drop(bind(&options.listen).await?);
-        let store = match joining {
-            Some(_) if !options.node_dir.is_empty() => {
-                bail!("a cluster node has one directory; run a node for each disk")
-            }
-            Some(joining) => joining.start(data, config, runner).await?,
-            None => {
-                Embedded::in_dir(data, &options.node_dir, &config)
-                    .await?
-                    .start(config, runner)
-                    .await?
-            }
-        };
-        // Bound last, so that a client that can connect also gets answers.
-        let listener = bind(&options.listen).await?;
-        Ok(Self { url: format!("grpc://{}", listener.local_addr()?), store, listener })
-    }
+        Some(joining) => joining.start(data, config, runner).await?,
+        None => {
+            Embedded::in_dir(data, &options.node_dir, &config).await?.start(config, runner).await?
+        }
+    };
+    let server =
+        Server::new(store.clone(), Engine::new(store.clone(), limits(data, options))?, auth);
 
-    pub(super) async fn serve(self, stop: impl Future<Output = ()>) -> Result<()> {
-        let server = Server::new(self.store.clone(), Arc::new(Engine::new(self.store.clone())?));
-        let stop = futures::FutureExt::shared(stop);
-        let overdue = async {
-            stop.clone().await;
-            tokio::time::sleep(SHUTDOWN_GRACE).await;
-        };
+    // Bound last, so that a client that can connect also gets answers.
+    let listener = bind(&options.listen).await?;
+    let url = format!(
+        "{}://{}",
+        if identity.is_some() { "grpc+tls" } else { "grpc" },
+        listener.local_addr()?
+    );
+    let tls = identity
+        .map(|identity| ServerTlsConfig::new().identity(identity).timeout(Duration::from_secs(10)));
+    let serving = server
+        .serve(listener, tls, max_connections(options)?, stop.clone())
+        .context("cannot use the TLS certificate")?;
+    Ok((url, async move {
+        let overdue = stop.then(|()| tokio::time::sleep(SHUTDOWN_GRACE));
         tokio::select! {
-            served = server.serve(self.listener, stop.clone()) => served?,
+            served = serving => served?,
             () = overdue => tracing::warn!("stopping with calls still in progress"),
-            () = self.store.run_background() => {}
+            () = store.run_background() => {}
         }
-        self.store.leave().await;
+        store.leave().await;
         Ok(())
+    }))
+}
+
+fn auth(data: &Path, options: &ServerOptions, address: SocketAddr, has_tls: bool) -> Result<Auth> {
+    let path = options.users.clone().unwrap_or_else(|| data.join(USERS_FILE));
+    let auth = Auth::new(path.clone(), options.token_lifetime)
+        .with_context(|| format!("cannot use {}", path.display()))?;
+    ensure!(
+        auth.has_logins() || options.users.is_none(),
+        "{} does not exist; make it with `facstore user add`",
+        path.display()
+    );
+    if !address.ip().is_loopback() {
+        ensure!(
+            auth.has_logins() || options.allow_anonymous,
+            "{address} is not a loopback address, and there are no users; \
+             add one with `facstore user add`, or pass --allow-anonymous"
+        );
+        if auth.has_logins() && !has_tls {
+            tracing::warn!(
+                "passwords and data cross the network in the clear; pass --tls-cert and --tls-key"
+            );
+        }
     }
+    Ok(auth)
+}
+
+/// Call once the store has locked `data`, since this clears the spills of an earlier run.
+fn limits(data: &Path, options: &ServerOptions) -> Limits {
+    let spill_dir = data.join(SPILL_DIR);
+    // If this fails, the space stays taken and nothing else is wrong.
+    let _ = std::fs::remove_dir_all(&spill_dir);
+    Limits {
+        memory_bytes: options.memory_limit.unwrap_or_else(|| available_memory() / 2) as usize,
+        spill_dir,
+        timeout: options.query_timeout,
+        concurrent_statements: options.max_queries as usize,
+    }
+}
+
+/// The machine's memory or its container's, and a guess where neither can be read.
+fn available_memory() -> u64 {
+    let first_number = |path: &str| {
+        std::fs::read_to_string(path)
+            .ok()?
+            .split_whitespace()
+            .find_map(|word| word.parse::<u64>().ok())
+    };
+    let machine = first_number("/proc/meminfo").map(|kibibytes| kibibytes << 10);
+    machine.into_iter().chain(first_number("/sys/fs/cgroup/memory.max")).min().unwrap_or(4 << 30)
+}
+
+fn max_connections(options: &ServerOptions) -> Result<usize> {
+    let handles = rlimit::increase_nofile_limit(u64::MAX)?;
+    let affordable = handles.saturating_sub(RESERVED_HANDLES).max(handles / 4);
+    if affordable < options.max_connections.into() {
+        tracing::warn!("the limit of {handles} open files allows only {affordable} connections");
+    }
+    Ok(affordable.min(options.max_connections.into()) as usize)
 }
 
 pub(super) async fn bind(address: &str) -> Result<TcpListener> {
@@ -107,13 +166,14 @@ async fn resolve(address: &str) -> Result<SocketAddr> {
 }
 
 /// Completes on SIGTERM or Ctrl-C, including one that arrives before it is awaited.
-pub(super) fn stop_signal() -> Result<impl Future<Output = ()>> {
+pub(super) fn stop_signal() -> Result<Stop> {
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    Ok(async move {
+    let stop = async move {
         tokio::select! {
             _ = terminate.recv() => {}
             _ = interrupt.recv() => {}
         }
-    })
+    };
+    Ok(stop.boxed().shared())
 }

@@ -51,8 +51,8 @@ async fn run_interruptibly(client: &Client, statement: &str, format: Format) -> 
     let started = Instant::now();
     let running = async {
         let result = client.sql(statement).await?;
-        let has_rows = !result.schema.fields().is_empty();
-        anyhow::Ok(Some(rows::print(result, format).await?).filter(|_| has_rows))
+        let changed = result.changed_rows;
+        anyhow::Ok((rows::print(result, format).await?, changed))
     };
     let outcome = tokio::select! {
         biased;
@@ -61,9 +61,10 @@ async fn run_interruptibly(client: &Client, statement: &str, format: Format) -> 
     };
     let seconds = started.elapsed().as_secs_f64();
     match &outcome {
-        Ok(Some(1)) => eprintln!("1 row in {seconds:.3} s"),
-        Ok(Some(rows)) => eprintln!("{rows} rows in {seconds:.3} s"),
-        Ok(None) => eprintln!("done in {seconds:.3} s"),
+        Ok((1, None)) => eprintln!("1 row in {seconds:.3} s"),
+        Ok((rows, None)) => eprintln!("{rows} rows in {seconds:.3} s"),
+        Ok((_, Some(0))) => eprintln!("done in {seconds:.3} s"),
+        Ok((_, Some(rows))) => eprintln!("changed {rows} in {seconds:.3} s"),
         Err(message) => eprintln!("{message}"),
     }
     outcome.is_ok()

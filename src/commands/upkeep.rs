@@ -1,7 +1,9 @@
-//! `scrub`, `repair`, `drain`, `gc` and `recover`.
+//! `compact`, `scrub`, `repair`, `drain`, `gc` and `recover`.
 
 use anyhow::{Result, bail};
-use facstore_client::protocol::{Command, Drain, Gc, Recover, Repair, RepairReport, Scrub, Update};
+use facstore_client::protocol::{
+    Command, Compact, Drain, Gc, Recover, Repair, RepairReport, Scrub, Update,
+};
 use indicatif::HumanBytes;
 use serde::Serialize;
 
@@ -25,6 +27,14 @@ async fn run<R: Serialize>(
     let outcome = outcome.await?;
     drop(bar);
     report.print(&outcome, as_text).map(|()| outcome)
+}
+
+pub(super) async fn compact(table: String, report: Report) -> Result<()> {
+    run("compacting", Compact { table }, &report, |done| {
+        format!("Merged {} small objects.", done.merged_objects)
+    })
+    .await
+    .map(drop)
 }
 
 pub(super) async fn scrub(report: Report) -> Result<()> {

@@ -49,6 +49,12 @@ impl LocalDisk {
     }
 }
 
+/// Linux answers a larger write with huge pages, which can take six times as long to come by in a
+/// virtual machine.
+pub fn write_in_steps(file: &mut (impl Write + ?Sized), data: &[u8]) -> io::Result<()> {
+    data.chunks(256 << 10).try_for_each(|step| file.write_all(step))
+}
+
 /// Like `create_dir_all`, and the new names survive a power cut.
 pub(crate) fn create_dir_durably(path: &Path) -> io::Result<()> {
     let path = std::path::absolute(path)?;
@@ -78,7 +84,7 @@ impl Disk for LocalDisk {
         if len != offset {
             return Err(io::Error::other(format!("the file has {len} bytes, not {offset}")));
         }
-        file.write_all(data)
+        write_in_steps(&mut file, data)
     }
 
     fn sync(&self, path: &str) -> io::Result<()> {

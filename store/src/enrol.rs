@@ -175,12 +175,7 @@ impl Applicant {
         } else if identity.generation > record.generation && record.generation != UNKNOWN_GENERATION
         {
             tracing::warn!(node, "the catalog is older than {address}; run `facstore recover`");
-            catalog
-                .update_store(|store| StoreRecord {
-                    needs_recovery: true,
-                    ..store.unwrap_or_default()
-                })
-                .await?;
+            catalog.set_needs_recovery(true).await?;
         }
         Ok(())
     }

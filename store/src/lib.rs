@@ -16,12 +16,13 @@ mod manifests;
 mod node;
 mod object;
 mod peer;
-mod put;
 mod read;
 mod roster;
 mod spool;
+mod striping;
 mod upkeep;
 mod wire;
+mod writing;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -32,17 +33,17 @@ use tokio::sync::{Notify, Semaphore};
 
 pub use activity::Pin;
 pub use cluster::Joining;
-pub use disk::{Disk, LocalDisk};
+pub use disk::{Disk, LocalDisk, write_in_steps};
 pub use embedded::Embedded;
 pub use error::StoreError;
 pub use node::{LocalBlocks, TaskRunner};
 pub use object::{ChunkPlace, Object};
 pub use peer::Traffic;
-pub use put::{PutOptions, Stored};
 pub use spool::Spool;
 pub use upkeep::{
     Collected, Health, NodeHealth, Progress, Recovered, Repaired, Scrubbed, UpkeepConfig,
 };
+pub use writing::{PutOptions, Stored, Writing};
 
 type Result<T> = std::result::Result<T, StoreError>;
 
@@ -115,16 +116,18 @@ impl Store {
         }
     }
 
-    /// Looks for nodes that have joined or come back. Says whether any has.
-    async fn recheck_nodes(&self) -> bool {
-        let up = || self.roster.all().iter().filter(|peer| peer.is_up()).count();
-        let before = up();
+    /// Looks for nodes that have joined or come back, waiting at most so long for each answer.
+    async fn recheck_nodes(&self, wait: std::time::Duration) {
         if self.membership.is_some() {
             // Reads go on without the catalog, and writes find out for themselves that it is gone.
-            let _ = tokio::time::timeout(roster::RECHECK_WAIT, self.read_roll()).await;
+            let _ = tokio::time::timeout(wait, self.read_roll()).await;
         }
-        self.roster.probe_down().await;
-        up() > before
+        self.roster.probe_down(wait).await;
+    }
+
+    /// Tells this store from any other.
+    pub fn id(&self) -> &str {
+        self.catalog.store_id()
     }
 
     pub fn catalog(&self) -> &Catalog {

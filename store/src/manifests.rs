@@ -30,7 +30,7 @@ impl Store {
                 }
             }
             if round == copies && !wanted.is_empty() {
-                self.recheck_nodes().await;
+                self.recheck_nodes(crate::roster::LAST_WAIT).await;
                 faults.clear();
             }
             let ask = |(node, records): (NodeId, Vec<_>)| async move {

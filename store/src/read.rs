@@ -44,7 +44,11 @@ impl StripeRead<'_> {
     /// The ranges of the `wanted` blocks, from one reading of k others.
     pub(crate) async fn rebuild(self, wanted: &[usize]) -> Result<Vec<Bytes>> {
         let mut sources = self.gather(wanted).await;
-        if sources.is_err() && self.store.recheck_nodes().await {
+        if sources
+            .as_ref()
+            .is_err_and(|faults| faults.iter().any(|fault| fault.kind() == FaultKind::Down))
+        {
+            self.store.recheck_nodes(crate::roster::LAST_WAIT).await;
             sources = self.gather(wanted).await;
         }
         match sources {

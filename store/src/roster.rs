@@ -14,7 +14,9 @@ use crate::peer::Peer;
 use crate::wire::{Call, Fault, FaultKind, Reply};
 
 /// How long a request waits to hear that a node thought to be down is back.
-pub(crate) const RECHECK_WAIT: Duration = Duration::from_millis(200);
+pub(crate) const BRIEF_WAIT: Duration = Duration::from_millis(200);
+/// The same, for a request that fails otherwise.
+pub(crate) const LAST_WAIT: Duration = Duration::from_secs(2);
 
 #[derive(Debug, Default)]
 pub(crate) struct Roster(RwLock<BTreeMap<NodeId, Arc<Peer>>>);
@@ -55,10 +57,9 @@ impl Roster {
     }
 
     /// Gives nodes that are down a moment to show that they are back.
-    pub(crate) async fn probe_down(&self) {
+    pub(crate) async fn probe_down(&self, wait: Duration) {
         let down: Vec<_> = self.all().into_iter().filter(|peer| !peer.is_up()).collect();
-        let _ = tokio::time::timeout(RECHECK_WAIT, join_all(down.iter().map(|peer| peer.probe())))
-            .await;
+        let _ = tokio::time::timeout(wait, join_all(down.iter().map(|peer| peer.probe()))).await;
     }
 
     /// The nodes that take new blocks.

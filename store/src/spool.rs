@@ -1,7 +1,6 @@
 //! An object between its first byte arriving and its last. Packing needs the footer, at the end.
 
 use std::fs::File;
-use std::io::Write;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -29,7 +28,9 @@ impl Spool {
         self.size += data.len() as u64;
         self.checksum.update(&data);
         let file = self.file.clone();
-        blocking(move || file.as_ref().write_all(&data)).await?.map_err(spool_failed)
+        blocking(move || crate::write_in_steps(&mut file.as_ref(), &data))
+            .await?
+            .map_err(spool_failed)
     }
 
     pub fn size(&self) -> u64 {

@@ -9,8 +9,8 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import pytest
 
-from support import MODES, rows
 from harness.server import Server, last_query, query
+from support import MODES, rows
 
 CORPUS = Path(os.environ["PARQUET_CORPUS"])
 TESTING = CORPUS / "parquet-testing"
@@ -69,7 +69,9 @@ def test_round_trips_and_reads_as_pyarrow_does(store, opened, tmp_path, path):
             found = query(connection, "select * from t")
             assert last_query(connection)["tasks_taken_over"] == 0
             assert found.column_names == expected.column_names
-            for name, ours, theirs in zip(found.column_names, found.columns, expected.columns, strict=True):
+            for name, ours, theirs in zip(
+                found.column_names, found.columns, expected.columns, strict=True
+            ):
                 assert comparable(ours) == comparable(theirs), name
         store.run("get", f"public/t/{path.name}", tmp_path / "back")
         assert (tmp_path / "back").read_bytes() == path.read_bytes()
@@ -86,11 +88,18 @@ def test_pruning_loses_no_row(opened, path):
         cases = [(f"{name} is null", None), (f"{name} is not null", None)]
         if len(present) > 0:
             ordered = present.take(pc.sort_indices(present))
-            samples = [pa.table([ordered.slice(at, 1)], ["v"]) for at in {0, len(ordered) // 2, len(ordered) - 1}]
-            cases += [(f"{name} {op} ?", sample) for op in ["=", "<>", "<", ">="] for sample in samples]
+            samples = [
+                pa.table([ordered.slice(at, 1)], ["v"])
+                for at in {0, len(ordered) // 2, len(ordered) - 1}
+            ]
+            cases += [
+                (f"{name} {op} ?", sample) for op in ["=", "<>", "<", ">="] for sample in samples
+            ]
         for condition, sample in cases:
             pruned = query(connection, f"select count(*) from t where {condition}", sample)
-            full = query(connection, f"select count(case when {condition} then 1 end) from t", sample)
+            full = query(
+                connection, f"select count(case when {condition} then 1 end) from t", sample
+            )
             assert rows(pruned) == rows(full), (condition, sample)
     connections.close()
 
@@ -117,4 +126,6 @@ def test_truncated_bounds_are_not_taken_for_values(opened):
             bounds = tuple(pc.min_max(table[name]).as_py().values())
             assert rows(query(connection, f"select min({name}), max({name}) from t")) == [bounds]
             for bound in bounds:
-                assert rows(query(connection, f"select {name} from t where {name} = ?", [bound])) == [(bound,)]
+                assert rows(
+                    query(connection, f"select {name} from t where {name} = ?", [bound])
+                ) == [(bound,)]

@@ -64,7 +64,9 @@ def test_full_disks(tmp_path, tpch_folder, tpch_answers):
         fill(small[2])
         fill(small[3])
         for node in [cluster[0], cluster[1]]:
-            assert "out of disk space" in node.refuse("put", tpch_folder / "orders.parquet", "--key", "k", "--replace")
+            assert "out of disk space" in node.refuse(
+                "put", tpch_folder / "orders.parquet", "--key", "k", "--replace"
+            )
         assert all(file.stat().st_size > 0 for file in cluster.files())
 
         cluster[1].restart()

@@ -36,7 +36,9 @@ def parquet(tmp_path):
 
     def write(name, columns, **options):
         path = tmp_path / f"{name}.parquet"
-        pq.write_table(columns if isinstance(columns, pa.Table) else pa.table(columns), path, **options)
+        pq.write_table(
+            columns if isinstance(columns, pa.Table) else pa.table(columns), path, **options
+        )
         return path
 
     return write

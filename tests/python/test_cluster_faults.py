@@ -44,7 +44,9 @@ def test_any_node_coordinates_all_of_tpch_with_three_killed(tmp_path, tpch_folde
         tpch.load(cluster[3], tpch_folder)
         for number in tpch.queries():
             assert_tpch(cluster[number % 9], tpch_answers, [number])
-        totals = cluster[1].query("select sum(chunks_filtered), sum(bytes_moved) from system.queries")
+        totals = cluster[1].query(
+            "select sum(chunks_filtered), sum(bytes_moved) from system.queries"
+        )
         assert all(column[0].as_py() > 0 for column in totals.columns)
         for at in cluster.data_nodes(KEY)[:3]:
             cluster[at].kill()
@@ -65,7 +67,9 @@ def test_any_three_may_be_killed(cluster, assert_exact):
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGSTOP], ids=["killed", "frozen"])
 @pytest.mark.parametrize("count", [3, 4])
 def test_nodes_fail_in_mid_query(cluster, parquet, how, count):
-    path = parquet("n", {"n": pa.array(range(NUMBERS))}, row_group_size=50_000, use_dictionary=False)
+    path = parquet(
+        "n", {"n": pa.array(range(NUMBERS))}, row_group_size=50_000, use_dictionary=False
+    )
     cluster[0].run("put", path, "--table", "n")
     failing = cluster.data_nodes("public/n/n.parquet")[:count]
     with cluster[0].connect() as connection, connection.cursor() as cursor:
@@ -77,21 +81,28 @@ def test_nodes_fail_in_mid_query(cluster, parquet, how, count):
         if count == 4:
             with pytest.raises(QUERY_ERRORS, match="unavailable, try again"):
                 reader.read_all()
-            assert "unavailable, try again" in cluster[0].refuse("get", "public/n/n.parquet", path.with_suffix(".out"))
+            assert "unavailable, try again" in cluster[0].refuse(
+                "get", "public/n/n.parquet", path.with_suffix(".out")
+            )
             return
         found = pa.chunked_array([first["n"], *reader.read_all()["n"].chunks])
-    assert found.equals(pa.chunked_array([pc.cast([n for n in range(NUMBERS) if n % 100], pa.int64())]))
+    assert found.equals(
+        pa.chunked_array([pc.cast([n for n in range(NUMBERS) if n % 100], pa.int64())])
+    )
     assert cluster[0].query("select max(tasks_taken_over) from system.queries")[0][0].as_py() > 0
     assert fetched(cluster[0], "public/n/n.parquet") == path.read_bytes()
 
 
 @pytest.mark.parametrize(
-    "how, count", [(signal.SIGKILL, 2), (signal.SIGKILL, 3), (signal.SIGSTOP, 2), (signal.SIGSTOP, 3)]
+    "how, count",
+    [(signal.SIGKILL, 2), (signal.SIGKILL, 3), (signal.SIGSTOP, 2), (signal.SIGSTOP, 3)],
 )
 def test_nodes_fail_in_mid_put(cluster, tmp_path, assert_exact, how, count):
     path = random_file(tmp_path / "big", 120_000_000)
     before = cluster.files()
-    put = subprocess.Popen(cluster[0].command("put", path, "--key", "big"), stdout=subprocess.PIPE, text=True)
+    put = subprocess.Popen(
+        cluster[0].command("put", path, "--key", "big"), stdout=subprocess.PIPE, text=True
+    )
     eventually(lambda: any(file.suffix == ".partial" for file in cluster[1].files()))
     for at in range(1, 1 + count):
         cluster[at].process.send_signal(how)

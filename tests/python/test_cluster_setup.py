@@ -40,14 +40,26 @@ def test_any_one_of_three_etcd_members_may_fail(tmp_path):
     with Etcd(tmp_path, 3) as etcd, Cluster(tmp_path, 3, SMALL, etcd=etcd) as cluster:
         for member in range(3):
             etcd.kill(member)
-            eventually(lambda: cluster[0].attempt("put", "-", "--key", "probe", "--replace").returncode == 0)
+            eventually(
+                lambda: (
+                    cluster[0].attempt("put", "-", "--key", "probe", "--replace").returncode == 0
+                )
+            )
             assert_works(cluster, str(member))
             etcd.start(member)
 
 
 def test_tls_everywhere_and_a_login_to_etcd(tmp_path, certificates):
     ca, cert, key = (certificates / name for name in ["ca.pem", "host.pem", "host.key"])
-    serving = ["--cert-file", cert, "--key-file", key, "--trusted-ca-file", ca, "--client-cert-auth"]
+    serving = [
+        "--cert-file",
+        cert,
+        "--key-file",
+        key,
+        "--trusted-ca-file",
+        ca,
+        "--client-cert-auth",
+    ]
     with Etcd(tmp_path, scheme="https", flags=[*serving, "--auth-token-ttl", 1]) as etcd:
         for command in [
             "user add root:root",
@@ -72,7 +84,9 @@ def test_tls_everywhere_and_a_login_to_etcd(tmp_path, certificates):
             etcd.start(0)
             assert_works(cluster, "again")
 
-            doubter = cluster.add("--etcd-password", "hunter2hunter2", "--peer-ca", certificates / "stranger.pem")
+            doubter = cluster.add(
+                "--etcd-password", "hunter2hunter2", "--peer-ca", certificates / "stranger.pem"
+            )
             assert "certificate" in doubter.refuse("get", "k", "-")
             logs = "".join(node.log.read_text() for node in cluster.nodes)
             assert "hunter2" not in logs and SECRET not in logs
@@ -111,7 +125,15 @@ def test_the_script_starts_a_cluster_and_stops_it(tmp_path):
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=env) as script:
         try:
             assert any("The cluster is listening" in line for line in script.stdout)
-            put = [binary(), "put", __file__, "--key", "k", "--server", f"grpc://127.0.0.1:{port + 8}"]
+            put = [
+                binary(),
+                "put",
+                __file__,
+                "--key",
+                "k",
+                "--server",
+                f"grpc://127.0.0.1:{port + 8}",
+            ]
             subprocess.run(put, check=True, env=env)
         finally:
             script.send_signal(signal.SIGTERM)

@@ -31,15 +31,22 @@ def assert_whole(node, data):
 def test_stripes_respect_nodes_and_zones_and_data_spreads_evenly(tmp_path):
     zones = "aaaabbbccc"
     with Cluster(tmp_path, 8, zones=zones) as cluster:
-        assert "needs 9 nodes, and the store has 8" in cluster[0].attempt("put", "-", "--key", "k", stdin="x").stderr
+        assert (
+            "needs 9 nodes, and the store has 8"
+            in cluster[0].attempt("put", "-", "--key", "k", stdin="x").stderr
+        )
         cluster.add("--zone", "c")
         cluster.add("--zone", "c")
         data = put_files(cluster[0], tmp_path, 20)
-        stripes = [stripe for key in data for stripe in cluster[1].report("inspect", key)["stripes"]]
+        stripes = [
+            stripe for key in data for stripe in cluster[1].report("inspect", key)["stripes"]
+        ]
         for stripe in stripes:
             assert len({block["node"] for block in stripe}) == 9
             assert set(Counter(zones[block["node"]] for block in stripe).values()) == {3}
-        load = Counter(block["node"] for stripe in stripes for block in stripe if not block["parity"])
+        load = Counter(
+            block["node"] for stripe in stripes for block in stripe if not block["parity"]
+        )
         assert len(load) == 10 and max(load.values()) - min(load.values()) <= 2
         for at in range(4):
             cluster[at].kill()
@@ -78,11 +85,15 @@ def test_repair_waits_out_the_grace_period(tmp_path, grace, moves):
 def test_background_scrub_finds_rot_and_repair_mends_it(tmp_path):
     with Server(tmp_path / "store", "--scrub-interval", "1s", "--repair-grace", "1s") as server:
         put_files(server, tmp_path, 1)
-        victims = [next(f for f in server.files() if f.suffix == kind) for kind in [".block", ".manifest"]]
+        victims = [
+            next(f for f in server.files() if f.suffix == kind) for kind in [".block", ".manifest"]
+        ]
         good = [path.read_bytes() for path in victims]
         for path in victims:
             flip_bit(path, 30)
-        eventually(lambda: all(map(os.path.exists, victims)) and [p.read_bytes() for p in victims] == good)
+        eventually(
+            lambda: all(map(os.path.exists, victims)) and [p.read_bytes() for p in victims] == good
+        )
 
 
 def test_an_interrupted_scrub_resumes_where_it_stopped(tmp_path):
@@ -123,7 +134,9 @@ def test_drain_retires_a_node(tmp_path, is_down):
 def test_embedded_repair_drain_and_recover(tmp_path, parquet):
     with Server(tmp_path / "store") as server:
         data = put_files(server, tmp_path, 3)
-        server.run("put", parquet("b", {"x": [1]}), parquet("a", {"y": [2], "X": [3]}), "--table", "t")
+        server.run(
+            "put", parquet("b", {"x": [1]}), parquet("a", {"y": [2], "X": [3]}), "--table", "t"
+        )
         server.run("put", "-", "--key", "0", "--replace", stdin="newer")
         server.run("rm", "1")
         data = {"0": b"newer", "2": data["2"]}
@@ -173,6 +186,9 @@ def test_sigterm_ends_a_node_cleanly_and_gives_up_its_lease(tmp_path):
     with Cluster(tmp_path, 3, SMALL) as cluster:
         cluster[0].process.send_signal(signal.SIGTERM)
         assert cluster[0].process.wait() == 0
-        assert len(cluster.etcd.control("get", "--keys-only", "--prefix", "facstore/live/").split()) == 2
+        assert (
+            len(cluster.etcd.control("get", "--keys-only", "--prefix", "facstore/live/").split())
+            == 2
+        )
         assert [node["up"] for node in cluster[1].report("status")["nodes"]] == [False, True, True]
         eventually(lambda: cluster.etcd.control("get", "--keys-only", "facstore/leader"))

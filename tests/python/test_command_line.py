@@ -14,11 +14,20 @@ from harness.server import Server, binary, environment
 
 def facstore(*arguments, env=None, **options):
     command = [binary(), *arguments]
-    return subprocess.run(command, capture_output=True, env=environment(env), timeout=300, **options)
+    return subprocess.run(
+        command, capture_output=True, env=environment(env), timeout=300, **options
+    )
 
 
 def test_demo_shows_the_bytes_saved(tmp_path):
-    done = facstore("demo", "--exit", "--scale=0.02", "--listen=127.0.0.1:0", env={"TMPDIR": tmp_path}, text=True)
+    done = facstore(
+        "demo",
+        "--exit",
+        "--scale=0.02",
+        "--listen=127.0.0.1:0",
+        env={"TMPDIR": tmp_path},
+        text=True,
+    )
     assert done.returncode == 0, done.stderr
     assert float(re.search(r"([\d.]+)x fewer bytes", done.stdout)[1]) > 5
     assert list(tmp_path.iterdir()) == []
@@ -46,7 +55,9 @@ def test_a_script_runs_on_one_connection_and_stops_at_an_error(server):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_a_flag_beats_its_variable_which_beats_the_file(server, tmp_path, encoding):
     config = tmp_path / "facstore.toml"
-    config.write_bytes(f'server = "{server.url}"\r\nformat = "csv"\r\ncode = "4+2"\r\n'.encode(encoding))
+    config.write_bytes(
+        f'server = "{server.url}"\r\nformat = "csv"\r\ncode = "4+2"\r\n'.encode(encoding)
+    )
     common = ["sql", "select 1 as n", "--config", config]
     assert facstore(*common).stdout == b"n\n1\n"
     assert facstore(*common, env={"FACSTORE_FORMAT": "json"}).stdout == b'[{"n":1}]\n'
@@ -55,7 +66,10 @@ def test_a_flag_beats_its_variable_which_beats_the_file(server, tmp_path, encodi
 
 def test_mistakes_are_named(server, tmp_path):
     config = tmp_path / "facstore.toml"
-    for text, cause in {'lisen = "x"': 'did you mean "listen"', "code = 6": "not a value for code"}.items():
+    for text, cause in {
+        'lisen = "x"': 'did you mean "listen"',
+        "code = 6": "not a value for code",
+    }.items():
         config.write_text(text)
         assert cause in facstore("status", "--config", config, text=True).stderr
     cases = {
@@ -87,4 +101,7 @@ def test_sigterm_stops_the_server_cleanly(tmp_path):
         server.process.send_signal(signal.SIGTERM)
         assert server.process.wait() == 0
     with Server(tmp_path / "store") as server:
-        assert (server.report("status")["code"], len(server.report("status")["nodes"])) == ("2+1", 3)
+        assert (server.report("status")["code"], len(server.report("status")["nodes"])) == (
+            "2+1",
+            3,
+        )

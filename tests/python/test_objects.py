@@ -9,9 +9,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from support import eventually, fetched, flip_bit, random_file
 from harness import flights, tpch
 from harness.server import Server
+from support import eventually, fetched, flip_bit, random_file
 
 
 @pytest.mark.parametrize("code", ["1+0", "1+2", "2+1", "6+3", "10+4"])
@@ -122,8 +122,8 @@ def test_two_gigabytes_go_in_and_out_under_512_megabytes(server, tmp_path):
         command = server.command("get", "public/big/big.parquet", "-")
         with subprocess.Popen(command, stdout=subprocess.PIPE) as get:
             assert hashlib.file_digest(get.stdout, "sha1").digest() == expected
-    print(f"peak memory: {server.peak_memory_bytes() / 1e6:.0f} MB")
-    assert server.peak_memory_bytes() < 512e6
+    print(f"peak memory: {server.memory_bytes('VmHWM') / 1e6:.0f} MB")
+    assert server.memory_bytes("VmHWM") < 512e6
     server.delete_nodes(*range(3, 9))
 
 
@@ -153,7 +153,10 @@ def test_one_row_group_of_19_columns_splits_only_what_it_must(server, tmp_path, 
     # Two columns are each a third of this file, so no sixth of it can hold them.
     noise = random.Random(1)
     sizes = [17_000] * 2 + [1000] * 17
-    path = parquet("wide", {f"c{n}": [noise.randbytes(size) for _ in range(100)] for n, size in enumerate(sizes)})
+    path = parquet(
+        "wide",
+        {f"c{n}": [noise.randbytes(size) for _ in range(100)] for n, size in enumerate(sizes)},
+    )
     server.run("put", path, "--table", "wide")
     split = server.query("select column_name from system.chunks where split")
     assert split["column_name"].to_pylist() == ["c0", "c1"]
@@ -192,6 +195,8 @@ def test_a_put_needs_k_plus_one_nodes(server):
     server.delete_nodes(0, 1)
     assert "degraded" in server.run("put", "-", "--key", "a", stdin="x" * 1000)
     server.delete_nodes(2)
-    assert "unavailable, try again" in server.attempt("put", "-", "--key", "b", stdin="y" * 99).stderr
+    assert (
+        "unavailable, try again" in server.attempt("put", "-", "--key", "b", stdin="y" * 99).stderr
+    )
     assert server.run("get", "a", "-") == "x" * 1000
     assert [entry["key"] for entry in server.report("ls")] == ["a"]

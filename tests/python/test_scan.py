@@ -6,8 +6,8 @@ import re
 import pyarrow as pa
 import pytest
 
-from support import MODES, rows
 from harness.server import last_query, query
+from support import MODES, rows
 
 ROWS, GROUP_ROWS = 120_000, 20_000
 
@@ -90,7 +90,9 @@ def test_limit_stops_early(connection, mode):
 
 
 def test_explain_analyze_shows_what_happened_to_the_chunks(connection):
-    plan = query(connection, "explain analyze select text, flag from t where even < 12000 and id < 40000")
+    plan = query(
+        connection, "explain analyze select text, flag from t where even < 12000 and id < 40000"
+    )
     (line,) = [line for line in plan["plan"][0].as_py().splitlines() if "FacScanExec" in line]
     shown = dict(re.findall(r"(\w+)=([\d.]+)", line))
     kinds = ["pruned", "filtered", "projected_remotely", "fetched"]

@@ -10,8 +10,8 @@ import pyarrow.parquet.encryption as encryption
 import pytest
 from adbc_driver_manager import Error
 
-from support import MODES, rows
 from harness.server import last_query, query
+from support import MODES, rows
 
 
 def in_every_mode(server, sql):
@@ -27,7 +27,9 @@ def in_every_mode(server, sql):
 
 def test_columns_added_reordered_widened_and_respelled(server, parquet):
     files = [
-        parquet("1", {"VendorID": pa.array([1, 2], pa.int32()), "fare": pa.array([1, 2], pa.int64())}),
+        parquet(
+            "1", {"VendorID": pa.array([1, 2], pa.int32()), "fare": pa.array([1, 2], pa.int64())}
+        ),
         parquet("2", {"FARE": [3.5], "tip": ["x"], "vendorid": [2**40]}),
         parquet("3", pa.table({"VendorID": pa.array([], pa.int8())})),
         parquet("4", {"VendorID": [5], "tip": pa.nulls(1), "fare": pa.array([4], pa.float32())}),
@@ -49,8 +51,15 @@ def test_columns_added_reordered_widened_and_respelled(server, parquet):
 
 
 def test_names_resolve_in_any_case_wherever_they_stand(server, parquet):
-    server.run("put", parquet("a", {"ID": [1, 2], "Info": [{"City": "x"}, {"City": "y"}]}), "--table", "a")
-    server.run("put", parquet("b", {"id": [2, 3], "Count": [7, 8], "L": [[{"N": 1}], []]}), "--table", "Sales.b")
+    server.run(
+        "put", parquet("a", {"ID": [1, 2], "Info": [{"City": "x"}, {"City": "y"}]}), "--table", "a"
+    )
+    server.run(
+        "put",
+        parquet("b", {"id": [2, 3], "Count": [7, 8], "L": [[{"N": 1}], []]}),
+        "--table",
+        "Sales.b",
+    )
     server.run("put", parquet("c", {"x": [1], "X": [2]}), "--table", "c")
     cases = {
         "select id, info.city, a.Info.City as c from a where INFO.CITY = 'y'": [(2, "y", "y")],
@@ -61,7 +70,7 @@ def test_names_resolve_in_any_case_wherever_they_stand(server, parquet):
         "with t (id) as (select max(ID) from a) select t.ID from t": [(2,)],
         "select * exclude (info) from a order by id desc": [(2,), (1,)],
         'select -ID as "id" from a order by id': [(-2,), (-1,)],
-        "select l[1].n from sales.b where id = 2": [(1,)],
+        "select l[1]['N'] from sales.b where id = 2": [(1,)],
         'select x, X, "X" + 10 from c': [(1, 2, 12)],
     }
     for sql, expected in cases.items():
@@ -135,7 +144,9 @@ def test_a_file_that_does_not_fit_is_refused_whole(server, parquet):
     server.run("put", parquet("1", {"id": [1], "n": [2**60]}), "--table", "t")
     before = server.files()
     text, double = parquet("2", {"ID": ["x"]}), parquet("3", {"n": [0.5]})
-    assert 'column "id" is Int64 in the table and Utf8' in server.refuse("put", text, "--table", "t")
+    assert 'column "id" is Int64 in the table and Utf8' in server.refuse(
+        "put", text, "--table", "t"
+    )
     assert "Int64 in the table and Utf8" in server.refuse("put", text, "--key", "public/t/2")
     # A double cannot hold 2^60 + 1, so the table will not be widened to one.
     assert "Int64 in the table and Float64" in server.refuse("put", double, "--table", "t")

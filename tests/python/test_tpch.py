@@ -7,9 +7,9 @@ import pyarrow.parquet as pq
 import pytest
 from adbc_driver_manager import Error
 
-from support import MODES, assert_tpch
 from harness import tpch
 from harness.server import query
+from support import MODES, assert_tpch
 
 
 @pytest.mark.parametrize("mode", MODES)

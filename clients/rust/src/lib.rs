@@ -12,9 +12,10 @@ use std::time::Duration;
 use arrow_flight::Action;
 use arrow_flight::error::FlightError;
 use arrow_flight::flight_service_client::FlightServiceClient;
+use base64::prelude::{BASE64_STANDARD, Engine};
 use futures::{Stream, StreamExt, TryStreamExt};
 use tonic::metadata::AsciiMetadataValue;
-use tonic::transport::{Channel, Endpoint};
+use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint};
 use tonic::{Code, Request, Response, Status};
 
 pub use sql::Rows;
@@ -80,19 +81,42 @@ fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {
 #[derive(Clone)]
 pub struct Client {
     flight: FlightServiceClient<Channel>,
-    /// The server's latest token, which carries what SET has changed.
+    /// The server's latest token, which carries the login and what SET has changed.
     token: Arc<Mutex<Option<AsciiMetadataValue>>>,
 }
 
 impl Client {
-    /// Connects to `grpc://host:port`.
+    /// Connects to `grpc://host:port`, or to `grpc+tls://host:port` trusting the system's authorities.
     pub async fn connect(url: &str) -> Result<Self> {
+        Self::connect_trusting(url, None).await
+    }
+
+    /// With `authority`, a PEM certificate, only that one is trusted.
+    pub async fn connect_trusting(url: &str, authority: Option<&str>) -> Result<Self> {
         let bad_url =
             || Error::Other(format!("a server's address looks like grpc://host:port, not {url:?}"));
-        let address =
-            url.strip_prefix("grpc://").or(url.strip_prefix("grpc+tcp://")).ok_or_else(bad_url)?;
-        let endpoint = Endpoint::from_shared(format!("http://{address}"))
-            .map_err(|_| bad_url())?
+        let endpoint = |scheme, address| {
+            Endpoint::from_shared(format!("{scheme}://{address}")).map_err(|_| bad_url())
+        };
+        let endpoint = match (url.split_once("://").ok_or_else(bad_url)?, authority) {
+            (("grpc" | "grpc+tcp", address), None) => endpoint("http", address)?,
+            (("grpc" | "grpc+tcp", _), Some(_)) => {
+                return Err(Error::Other(format!(
+                    "a certificate was given, and {url} is not grpc+tls://"
+                )));
+            }
+            (("grpc+tls", address), _) => {
+                let tls = match authority {
+                    Some(pem) => ClientTlsConfig::new().ca_certificate(Certificate::from_pem(pem)),
+                    None => ClientTlsConfig::new().with_native_roots(),
+                };
+                endpoint("https", address)?
+                    .tls_config(tls)
+                    .map_err(|error| Error::Other(root_cause(&error)))?
+            }
+            _ => return Err(bad_url()),
+        };
+        let endpoint = endpoint
             .connect_timeout(CONNECT_TIMEOUT)
             .http2_keep_alive_interval(KEEP_ALIVE)
             .keep_alive_timeout(KEEP_ALIVE)
@@ -107,6 +131,15 @@ impl Client {
         })?;
         let flight = FlightServiceClient::new(channel).max_decoding_message_size(usize::MAX);
         Ok(Self { flight, token: Arc::default() })
+    }
+
+    /// The login lasts for as long as the client keeps being used.
+    pub async fn log_in(&self, user: &str, password: &str) -> Result<()> {
+        let basic = format!("Basic {}", BASE64_STANDARD.encode(format!("{user}:{password}")));
+        let mut request = Request::new(futures::stream::empty());
+        request.metadata_mut().insert("authorization", basic.parse().map_err(unexpected)?);
+        self.open(self.flight.clone().handshake(request).await?);
+        Ok(())
     }
 
     fn request<T>(&self, message: T) -> Request<T> {

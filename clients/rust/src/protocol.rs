@@ -43,6 +43,7 @@ commands! {
     Delete = "facstore.delete" -> ();
     Inspect = "facstore.inspect" -> Inspection;
     GetStatus = "facstore.status" -> StatusReport;
+    Compact = "facstore.compact" -> Update<CompactReport>;
     Scrub = "facstore.scrub" -> Update<ScrubReport>;
     Repair = "facstore.repair" -> Update<RepairReport>;
     Drain = "facstore.drain" -> Update<RepairReport>;
@@ -112,6 +113,12 @@ pub struct Inspect {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct GetStatus {}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Compact {
+    /// `[SCHEMA.]NAME`
+    pub table: String,
+}
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Scrub {}
@@ -210,6 +217,10 @@ reports! {
         pub degraded_manifests: u64,
         /// How many more nodes the worst-off object could lose.
         pub tolerable_failures: u64,
+    }
+
+    pub struct CompactReport {
+        pub merged_objects: u64,
     }
 
     pub struct ScrubReport {

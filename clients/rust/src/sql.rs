@@ -16,6 +16,8 @@ use crate::{Client, Result, unexpected};
 pub struct Rows {
     /// Has no fields for a statement that returns no rows.
     pub schema: SchemaRef,
+    /// How many rows a write changed.
+    pub changed_rows: Option<u64>,
     pub batches: BoxStream<'static, Result<RecordBatch>>,
 }
 
@@ -29,6 +31,7 @@ impl Client {
         let ticket = ticket.ok_or_else(|| unexpected("it has no ticket"))?;
         let messages = self.open(self.flight.clone().do_get(self.request(ticket)).await?);
         Ok(Rows {
+            changed_rows: info.total_records.try_into().ok(),
             schema: info.try_decode_schema().map_err(unexpected)?.into(),
             batches: FlightRecordBatchStream::new_from_flight_data(messages.err_into())
                 .err_into()

@@ -7,7 +7,7 @@ use arrow::array::{RecordBatch, RecordBatchOptions};
 use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::stats::Precision;
 use datafusion::common::tree_node::TreeNodeRecursion;
-use datafusion::common::{DataFusionError, Result, Statistics};
+use datafusion::common::{Result, Statistics};
 use datafusion::config::ConfigOptions;
 use datafusion::execution::memory_pool::MemoryConsumer;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
@@ -25,6 +25,7 @@ use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use super::row_group::{RowGroupScan, Rows};
 use super::{Counter, File, Scan, cost};
 use crate::column::Values;
+use crate::running::joined;
 
 /// Row groups in progress over all partitions, fewer if they would hold more than the bytes.
 const LOOK_AHEAD: usize = 8;
@@ -36,6 +37,8 @@ const ASSUMED_SELECTIVITY: f64 = 0.2;
 struct RowGroup {
     file: Arc<File>,
     number: usize,
+    /// Rows before it in the scanned files, pruned or not.
+    first_row: u64,
     stored_bytes: u64,
     decoded_bytes: u64,
 }
@@ -54,6 +57,7 @@ impl ScanExec {
     pub(crate) fn new(scan: Scan, label: String, files: Vec<File>) -> Self {
         let mut row_groups = Vec::new();
         let mut wanted_rows = scan.limit.filter(|_| scan.filter.is_none()).unwrap_or(usize::MAX);
+        let mut first_row = 0;
         for file in files.into_iter().map(Arc::new) {
             let survivors =
                 scan.filter.as_ref().map(|(filter, pruner)| pruner.row_groups(filter, &file));
@@ -62,8 +66,9 @@ impl ScanExec {
                     scan.counters.add(Counter::ChunksPruned, file.chunk_count());
                 } else if wanted_rows > 0 {
                     wanted_rows = wanted_rows.saturating_sub(file.rows(number));
-                    row_groups.push(RowGroup::new(&scan, file.clone(), number));
+                    row_groups.push(RowGroup::new(&scan, file.clone(), number, first_row));
                 }
+                first_row += file.rows(number) as u64;
             }
         }
         let properties = properties(&scan, 1);
@@ -93,7 +98,7 @@ impl ScanExec {
 }
 
 impl RowGroup {
-    fn new(scan: &Scan, file: Arc<File>, number: usize) -> Self {
+    fn new(scan: &Scan, file: Arc<File>, number: usize, first_row: u64) -> Self {
         let columns = file.columns_of(number);
         let leaves = columns.values().flat_map(|column| &column.leaves);
         let outputs = scan.projection.iter().filter_map(|id| columns.get(id));
@@ -104,6 +109,7 @@ impl RowGroup {
                 .fold(0, u64::saturating_add),
             file,
             number,
+            first_row,
         }
     }
 }
@@ -210,9 +216,11 @@ impl ExecutionPlan for ScanExec {
         let start = move |group: RowGroup| {
             let (scan, memory) = (scan.clone(), memory.new_empty());
             let task = SpawnedTask::spawn(async move {
-                RowGroupScan::new(&scan, &group.file, group.number, memory).run().await
+                RowGroupScan::new(&scan, &group.file, group.number, memory)
+                    .run(group.first_row)
+                    .await
             });
-            async { task.await.map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))? }
+            joined(task)
         };
         let mut mine: Vec<RowGroup> = self.row_groups_of(Some(partition)).cloned().collect();
         // One row group usually meets a limit, so no other is started until it has failed to.

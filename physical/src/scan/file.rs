@@ -44,7 +44,7 @@ impl File {
             (0..parquet.num_columns()).map(|leaf| parquet.get_column_root_idx(leaf)).collect();
         let in_file = table_schema::match_fields(stored.fields(), footer.schema.fields());
         let mut columns = BTreeMap::new();
-        for (id, root) in wanted.into_iter().filter_map(|id| Some((id, in_file[id]?))) {
+        for (id, root) in wanted.into_iter().filter_map(|id| Some((id, (*in_file.get(id)?)?))) {
             let alone = vec![parquet.root_schema().get_fields()[root].clone()];
             let kind = ColumnType {
                 parquet: Arc::new(SchemaDescriptor::new(Arc::new(

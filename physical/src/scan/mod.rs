@@ -30,6 +30,8 @@ pub(crate) struct Scan {
     /// Keeps the snapshot's blocks in place.
     pub(crate) _pin: Arc<Pin>,
     pub(crate) projection: Vec<ColumnId>,
+    /// The projected column, if any, that is to hold each row's position in the scanned files.
+    pub(crate) row_number: Option<ColumnId>,
     pub(crate) table_schema: SchemaRef,
     pub(crate) output_schema: SchemaRef,
     pub(crate) filter: Option<(Filter, Pruner)>,

@@ -5,8 +5,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use datafusion::common::Result;
 use datafusion::common::runtime::SpawnedTask;
-use datafusion::common::{DataFusionError, Result};
 use datafusion::execution::memory_pool::MemoryReservation;
 use facstore_codec::{NodeId, RowMask};
 use futures::future::join_all;
@@ -71,7 +71,7 @@ impl<'a> RowGroupScan<'a> {
         }
     }
 
-    pub(super) async fn run(mut self) -> Result<Rows> {
+    pub(super) async fn run(mut self, first_row: u64) -> Result<Rows> {
         let scan = self.scan;
         let candidates = self.prune().await?;
         let selected = if candidates.count() == 0 {
@@ -90,6 +90,15 @@ impl<'a> RowGroupScan<'a> {
             Selected::Rows(rows) if rows.count() == 0 => 0,
             Selected::Rows(rows) => {
                 self.project(&rows).await?;
+                if let Some(id) = scan.row_number {
+                    let numbers = rows.bits().set_indices().map(|row| first_row + row as u64);
+                    self.hold(
+                        id,
+                        vec![std::sync::Arc::new(arrow::array::UInt64Array::from_iter_values(
+                            numbers,
+                        ))],
+                    )?;
+                }
                 rows.count()
             }
         };
@@ -163,7 +172,10 @@ impl<'a> RowGroupScan<'a> {
     ) -> Result<Option<Selected>> {
         let (outputs, elsewhere): (Vec<_>, Vec<_>) =
             self.outputs().partition(|&id| self.node_of(id) == Some(node));
-        let goal = Goal::Values { limit: self.limit(), with_bitmap: !elsewhere.is_empty() };
+        let goal = Goal::Values {
+            limit: self.limit(),
+            with_bitmap: !elsewhere.is_empty() || self.scan.row_number.is_some(),
+        };
         let task = self.task(vec![filter.clone()], goal, outputs, candidates);
         let answer = self.ask(node, &task).await;
         self.left_to_fetch.extend(task.outputs);
@@ -207,10 +219,9 @@ impl<'a> RowGroupScan<'a> {
         let pass = SpawnedTask::spawn_blocking(move || {
             let pass = Pass { filters: &[filter], rows: &rows, inputs, decisive: true, limit };
             let matches = pass.run(&mut kept, |_| false)?.and_then(|mut masks| masks.pop());
-            Ok::<_, DataFusionError>((matches.expect("one filter, never given up"), kept))
+            Ok((matches.expect("one filter, never given up"), kept))
         });
-        let (matches, kept) =
-            pass.await.map_err(|e| DataFusionError::ExecutionJoin(Box::new(e)))??;
+        let (matches, kept) = crate::running::joined(pass).await?;
         for (id, arrays) in kept.into_iter().filter_map(|(id, kept)| Some((id, kept.arrays?))) {
             self.hold(id, arrays)?;
         }

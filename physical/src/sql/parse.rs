@@ -4,14 +4,26 @@ use datafusion::common::{Result, plan_err};
 use datafusion::execution::SessionState;
 use datafusion::sql::parser::{DFParserBuilder, Statement};
 use datafusion::sql::sqlparser::dialect::GenericDialect;
+use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::ParserError;
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer};
 
 use super::parameters;
+use crate::MAX_SQL_BYTES;
+
+const MAX_CHAINED_OPERATORS: usize = 4000;
+const MAX_JOINS_AND_UNIONS: usize = 500;
 
 pub(super) fn one_statement(sql: &str, state: &SessionState) -> Result<Statement> {
+    if sql.len() > MAX_SQL_BYTES {
+        return plan_err!(
+            "a statement may have {MAX_SQL_BYTES} bytes, not {}; bind or ingest large data",
+            sql.len()
+        );
+    }
     let mut tokens =
         Tokenizer::new(&GenericDialect, sql).tokenize_with_location().map_err(ParserError::from)?;
+    check_chains(&tokens)?;
     parameters::number(&mut tokens)?;
     let limit = state.config_options().sql_parser.recursion_limit;
     let mut statements = DFParserBuilder::new(tokens)
@@ -23,6 +35,45 @@ pub(super) fn one_statement(sql: &str, state: &SessionState) -> Result<Statement
         (None, _) => plan_err!("there is no SQL statement to run"),
         (Some(_), more) => plan_err!("send one SQL statement at a time, not {}", more + 1),
     }
+}
+
+/// The parser bounds nesting, but builds `a + b + c` or a row of UNIONs in a loop, as a tree as deep
+/// as the chain is long. Everything after it recurses over that tree, even dropping it.
+fn check_chains(tokens: &[TokenWithSpan]) -> Result<()> {
+    // For each open bracket, the operators since its last comma.
+    let (mut levels, mut set_operations) = (vec![0usize], 0);
+    let mut open = 0;
+    for TokenWithSpan { token, .. } in tokens {
+        let is_nested = levels.len() > 1;
+        let level = levels.last_mut().expect("the outermost level stays");
+        match token {
+            Token::Word(word)
+                if [Keyword::UNION, Keyword::EXCEPT, Keyword::INTERSECT, Keyword::JOIN]
+                    .contains(&word.keyword) =>
+            {
+                set_operations += 1;
+            }
+            Token::Word(word) if word.keyword == Keyword::NoKeyword => {}
+            Token::Whitespace(_)
+            | Token::Number(..)
+            | Token::SingleQuotedString(_)
+            | Token::Placeholder(_)
+            | Token::Period => {}
+            Token::Comma => open -= std::mem::take(level),
+            Token::RParen | Token::RBracket if is_nested => open -= levels.pop().unwrap_or(0),
+            _ => {
+                (*level, open) = (*level + 1, open + 1);
+                levels.extend(matches!(token, Token::LParen | Token::LBracket).then_some(0));
+            }
+        }
+        if open > MAX_CHAINED_OPERATORS || set_operations > MAX_JOINS_AND_UNIONS {
+            return plan_err!(
+                "the statement nests too deeply: it may chain {MAX_CHAINED_OPERATORS} operators and keywords, \
+                 and have {MAX_JOINS_AND_UNIONS} joins and unions; try IN or VALUES"
+            );
+        }
+    }
+    Ok(())
 }
 
 fn refuse_files(statement: &Statement) -> Result<()> {

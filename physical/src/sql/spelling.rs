@@ -11,28 +11,36 @@ use std::sync::Arc;
 use arrow::datatypes::{DataType, Field, Schema};
 use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::ast::{
-    AccessExpr, ExcludeSelectItem, Expr, Ident, JoinConstraint, JoinOperator, ObjectName,
+    AssignmentTarget, ExcludeSelectItem, Expr, Ident, JoinConstraint, JoinOperator, ObjectName,
     ObjectNamePart, Query, Select, SelectItem, Statement as SqlStatement, TableAlias, TableFactor,
     TableWithJoins, VisitMut, VisitorMut,
 };
 
 use super::Tables;
 
-pub(super) fn respell(statement: &mut Statement, tables: &mut Tables) {
+pub(super) fn respell(
+    statement: &mut Statement,
+    tables: &mut Tables,
+) -> datafusion::common::Result<()> {
     let statement = match statement {
         Statement::Explain(explain) => return respell(&mut explain.statement, tables),
         Statement::Statement(statement) => statement.as_mut(),
-        _ => return,
+        _ => return Ok(()),
     };
     let mut names = Names::default();
-    for table in tables.open.values_mut() {
-        table.schema = names.learn(&table.schema);
-    }
-    if names.columns.has_capitals() || names.fields.has_capitals() || !names.renamed.is_empty() {
+    tables.rename_columns(|schema| names.learn(schema))?;
+    // DataFusion does not even lower the columns that an UPDATE sets.
+    let is_update = matches!(statement, SqlStatement::Update(_));
+    if is_update
+        || names.columns.has_capitals()
+        || names.fields.has_capitals()
+        || !names.renamed.is_empty()
+    {
         names.visit(statement);
         names.rewriting = true;
         names.visit(statement);
     }
+    Ok(())
 }
 
 /// The spellings in use, by their lower-case form.
@@ -175,6 +183,23 @@ impl Names {
 impl VisitorMut for Names {
     type Break = ();
 
+    fn pre_visit_statement(&mut self, statement: &mut SqlStatement) -> ControlFlow<()> {
+        match statement {
+            SqlStatement::Insert(insert) => {
+                insert.columns.iter_mut().for_each(|name| self.object_name(name))
+            }
+            SqlStatement::Update(update) => {
+                for assignment in &mut update.assignments {
+                    if let AssignmentTarget::ColumnName(name) = &mut assignment.target {
+                        self.object_name(name);
+                    }
+                }
+            }
+            _ => {}
+        }
+        ControlFlow::Continue(())
+    }
+
     fn pre_visit_relation(&mut self, name: &mut ObjectName) -> ControlFlow<()> {
         let parts = name
             .0
@@ -242,22 +267,10 @@ impl VisitorMut for Names {
         ControlFlow::Continue(())
     }
 
-    /// After the operands, so that `a[1].b` has its `b` read as a field and not as a column.
     fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<()> {
         match expr {
             Expr::Identifier(ident) => self.column(ident),
             Expr::CompoundIdentifier(parts) => self.path(parts.iter_mut().collect()),
-            Expr::CompoundFieldAccess { access_chain, .. } if self.rewriting => {
-                let after_subscript =
-                    access_chain.iter_mut().skip_while(|step| matches!(step, AccessExpr::Dot(_)));
-                for step in after_subscript {
-                    if let AccessExpr::Dot(Expr::Identifier(field)) = step
-                        && let Some(name) = self.fields.only(&field.value)
-                    {
-                        (field.value, field.quote_style) = (name.clone(), Some('"'));
-                    }
-                }
-            }
             _ => {}
         }
         ControlFlow::Continue(())

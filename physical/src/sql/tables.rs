@@ -1,37 +1,39 @@
-//! The tables that one statement can see.
+//! The tables and views that one statement can see.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use arrow::datatypes::SchemaRef;
 use async_trait::async_trait;
+use datafusion::catalog::view::ViewTable;
 use datafusion::catalog::{
-    CatalogProvider, CatalogProviderList, MemoryCatalogProviderList, SchemaProvider, TableProvider,
+    CatalogProvider, CatalogProviderList, MemoryCatalogProviderList, SchemaProvider, Session,
+    TableProvider,
 };
 use datafusion::common::{Result, TableReference};
 use datafusion::execution::SessionState;
-use datafusion::logical_expr::TableType;
-use facstore_catalog::{CatalogError, DEFAULT_SCHEMA, TableName, spelling};
+use datafusion::logical_expr::{Expr, LogicalPlanBuilder, TableType};
+use datafusion::physical_plan::ExecutionPlan;
+use facstore_catalog::{CatalogError, Names, TableName, spelling};
 
-use super::CATALOG_NAME;
-use crate::engine::Shared;
+use super::{CATALOG_NAME, expand_view};
+use crate::context::Context;
 use crate::external;
-use crate::query_log::Query;
 use crate::system::{self, SystemTable};
 use crate::table::StoredTable;
 
-/// The tables that the statement names are open, each as one snapshot. The others can only be
+/// Those that the statement names are open, each table as one snapshot. The others can only be
 /// listed and described, which is what `information_schema` needs.
 #[derive(Debug)]
 pub(crate) struct Tables {
-    shared: Arc<Shared>,
-    names: Vec<TableName>,
-    pub(super) open: BTreeMap<TableName, StoredTable>,
+    context: Arc<Context>,
+    names: Names,
+    open: BTreeMap<TableName, Arc<dyn TableProvider>>,
 }
 
 impl Tables {
     pub(crate) async fn open(
-        shared: &Arc<Shared>,
-        query: &Arc<Query>,
+        context: &Arc<Context>,
         references: &[TableReference],
         state: &SessionState,
     ) -> Result<Self> {
@@ -39,40 +41,80 @@ impl Tables {
         let in_system = |reference: &TableReference| {
             reference.schema().unwrap_or(default_schema) == system::SCHEMA_NAME
         };
-        let mut tables = Self { shared: shared.clone(), names: Vec::new(), open: BTreeMap::new() };
         // `select 1` and the system tables keep working while the catalog is out of reach.
-        if !references.iter().all(in_system) {
-            tables.names = shared.store.catalog().table_names().await.map_err(external)?;
-        }
+        let names = match references.iter().all(in_system) {
+            true => Names::default(),
+            false => context.shared.store.catalog().names().await.map_err(external)?,
+        };
+        let mut open = BTreeMap::<_, Arc<dyn TableProvider>>::new();
         for reference in references {
-            let typed =
-                TableName::new(reference.schema().unwrap_or(default_schema), reference.table());
-            let Some(name) = typed.ok().map(|typed| typed.respelled(&tables.names)) else {
+            let Ok(name) =
+                names.resolve(reference.schema().unwrap_or(default_schema), reference.table())
+            else {
                 continue;
             };
-            if tables.names.contains(&name)
-                && !tables.open.contains_key(&name)
-                && let Some((snapshot, pin)) =
-                    shared.store.open_table(&name).await.map_err(external)?
-            {
-                let schema = snapshot.schema.clone();
-                let table = StoredTable {
-                    shared: shared.clone(),
-                    query: query.clone(),
-                    snapshot,
-                    pin: Arc::new(pin),
-                    schema,
-                };
-                tables.open.insert(name, table);
+            if names.tables.contains(&name) {
+                open.extend(
+                    StoredTable::open(context, &name)
+                        .await?
+                        .map(|table| (name, Arc::new(table) as _)),
+                );
+            } else if names.views.contains(&name) {
+                open.extend(
+                    expand_view(context, &name, state)
+                        .await?
+                        .map(|view| (name, Arc::new(view) as _)),
+                );
             }
         }
-        Ok(tables)
+        Ok(Self { context: context.clone(), names, open })
+    }
+
+    /// Gives each open table and view the column names that `rename` makes of its own.
+    pub(super) fn rename_columns(
+        &mut self,
+        mut rename: impl FnMut(&SchemaRef) -> SchemaRef,
+    ) -> Result<()> {
+        for provider in self.open.values_mut() {
+            let schema = rename(&provider.schema());
+            if let Some(table) = provider.downcast_ref::<StoredTable>() {
+                *provider = Arc::new(StoredTable { schema, ..table.clone() });
+            } else if let Some(view) = provider
+                .downcast_ref::<ViewTable>()
+                .filter(|view| view.schema().fields() != schema.fields())
+            {
+                let plan = view.logical_plan();
+                let columns = plan
+                    .schema()
+                    .columns()
+                    .into_iter()
+                    .zip(schema.fields())
+                    .map(|(c, f)| Expr::Column(c).alias(f.name()));
+                let renamed = LogicalPlanBuilder::from(plan.clone()).project(columns)?.build()?;
+                *provider = Arc::new(ViewTable::new(renamed, view.definition().cloned()));
+            }
+        }
+        Ok(())
     }
 
     pub(crate) fn into_catalogs(self) -> Arc<dyn CatalogProviderList> {
         let catalogs = MemoryCatalogProviderList::new();
         catalogs.register_catalog(CATALOG_NAME.into(), Arc::new(Schemas(Arc::new(self))));
         Arc::new(catalogs)
+    }
+
+    /// `None` also for a broken view or a folder of mismatched files. Using one is an error, but it
+    /// must not hide every other table's columns.
+    async fn describe(&self, name: &TableName) -> Result<Option<Arc<dyn TableProvider>>> {
+        if self.names.views.contains(name) {
+            let view = expand_view(&self.context.afresh(), name, &self.context.shared.base).await;
+            return Ok(view.ok().flatten().map(|view| Arc::new(view) as _));
+        }
+        match self.context.shared.store.catalog().table_schema(name).await {
+            Ok(schema) => Ok(schema.map(|schema| Arc::new(Described(schema)) as _)),
+            Err(CatalogError::Inconsistent { .. }) => Ok(None),
+            Err(error) => Err(external(error)),
+        }
     }
 }
 
@@ -81,18 +123,14 @@ struct Schemas(Arc<Tables>);
 
 impl CatalogProvider for Schemas {
     fn schema_names(&self) -> Vec<String> {
-        let names =
-            self.0.names.iter().map(TableName::schema).chain([DEFAULT_SCHEMA, system::SCHEMA_NAME]);
-        names.collect::<BTreeSet<_>>().into_iter().map(String::from).collect()
+        self.0.names.schemas().into_iter().chain([system::SCHEMA_NAME]).map(String::from).collect()
     }
 
     fn schema(&self, typed: &str) -> Option<Arc<dyn SchemaProvider>> {
         let names = self.schema_names();
         let name = spelling(typed, names.iter().map(String::as_str));
-        names
-            .iter()
-            .find(|known| *known == name)
-            .map(|name| Arc::new(Schema { tables: self.0.clone(), name: name.clone() }) as _)
+        let known = names.iter().find(|known| *known == name)?;
+        Some(Arc::new(Schema { tables: self.0.clone(), name: known.clone() }))
     }
 }
 
@@ -108,39 +146,32 @@ impl SchemaProvider for Schema {
         if self.name == system::SCHEMA_NAME {
             return system::TABLES.map(|(name, _)| name.to_owned()).into();
         }
-        self.tables
-            .names
-            .iter()
-            .filter(|table| table.schema() == self.name)
-            .map(|table| table.name().into())
-            .collect()
+        let own = self.tables.names.relations().filter(|relation| relation.schema() == self.name);
+        own.map(|relation| relation.name().into()).collect()
     }
 
     async fn table(&self, typed: &str) -> Result<Option<Arc<dyn TableProvider>>> {
-        let Tables { shared, names, open } = self.tables.as_ref();
-        let Ok(name) = TableName::new(&self.name, typed).map(|name| name.respelled(names)) else {
+        let Tables { context, names, open } = self.tables.as_ref();
+        let Ok(name) = names.resolve(&self.name, typed) else {
             let found = system::TABLES
                 .iter()
                 .find(|(name, _)| self.name == system::SCHEMA_NAME && *name == typed);
-            return Ok(
-                found.map(|&(_, kind)| Arc::new(SystemTable { kind, shared: shared.clone() }) as _)
-            );
+            return Ok(found
+                .map(|&(_, kind)| Arc::new(SystemTable { kind, context: context.clone() }) as _));
         };
-        if let Some(table) = open.get(&name) {
-            return Ok(Some(Arc::new(table.clone())));
-        }
-        match shared.store.catalog().table_schema(&name).await {
-            Ok(schema) => Ok(schema
-                .filter(|_| names.contains(&name))
-                .map(|schema| Arc::new(Described(schema)) as _)),
-            // One folder of mismatched files must not hide every other table's columns.
-            Err(CatalogError::Inconsistent { .. }) => Ok(None),
-            Err(error) => Err(external(error)),
+        match open.get(&name) {
+            Some(provider) => Ok(Some(provider.clone())),
+            None if names.relations().any(|known| *known == name) => {
+                self.tables.describe(&name).await
+            }
+            None => Ok(None),
         }
     }
 
-    async fn table_type(&self, _: &str) -> Result<Option<TableType>> {
-        Ok(Some(if self.name == system::SCHEMA_NAME { TableType::View } else { TableType::Base }))
+    async fn table_type(&self, name: &str) -> Result<Option<TableType>> {
+        let is_table = TableName::new(&self.name, name)
+            .is_ok_and(|name| self.tables.names.tables.contains(&name));
+        Ok(Some(if is_table { TableType::Base } else { TableType::View }))
     }
 
     fn table_exist(&self, name: &str) -> bool {
@@ -150,11 +181,11 @@ impl SchemaProvider for Schema {
 
 /// A table that the statement has no snapshot of. Scanning it is an error, not an empty result.
 #[derive(Debug)]
-struct Described(arrow::datatypes::SchemaRef);
+struct Described(SchemaRef);
 
 #[async_trait]
 impl TableProvider for Described {
-    fn schema(&self) -> arrow::datatypes::SchemaRef {
+    fn schema(&self) -> SchemaRef {
         self.0.clone()
     }
 
@@ -164,11 +195,11 @@ impl TableProvider for Described {
 
     async fn scan(
         &self,
-        _: &dyn datafusion::catalog::Session,
+        _: &dyn Session,
         _: Option<&Vec<usize>>,
-        _: &[datafusion::logical_expr::Expr],
+        _: &[Expr],
         _: Option<usize>,
-    ) -> Result<Arc<dyn datafusion::physical_plan::ExecutionPlan>> {
+    ) -> Result<Arc<dyn ExecutionPlan>> {
         Err(external(CatalogError::Unavailable(
             "a table changed while the query was being planned".into(),
         )))

@@ -3,6 +3,8 @@
 mod file_name;
 mod files;
 mod identity;
+#[cfg(test)]
+mod tests;
 
 use std::fmt::Debug;
 use std::ops::Range;

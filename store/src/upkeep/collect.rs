@@ -29,6 +29,7 @@ impl Store {
                 self.catalog.abandon(upload).await?;
             }
         }
+        self.catalog.drop_unused_batches().await?;
         let mut garbage = self.catalog.garbage().await?;
         let mut collected = Collected { waiting: garbage.len() as u64, ..Collected::default() };
         if garbage.is_empty() {

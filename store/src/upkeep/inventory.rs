@@ -27,7 +27,7 @@ pub(super) enum Condition {
 
 impl Store {
     pub(super) async fn inventory(&self) -> Inventory {
-        self.recheck_nodes().await;
+        self.recheck_nodes(crate::roster::BRIEF_WAIT).await;
         self.roster.probe_all().await;
         let peers = self.roster.all();
         Inventory(

@@ -2,14 +2,14 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
-use facstore_catalog::{Change, NewObject, ObjectRecord, StoreRecord};
+use facstore_catalog::{Change, NewObject, ObjectRecord};
 use facstore_codec::parquet_file::Footer;
 use facstore_codec::{BlockId, FormatError, Manifest, NodeId, ObjectId};
 
 use super::inventory::Inventory;
 use super::{Progress, name_key};
 use crate::node::FileName;
-use crate::put::new_object;
+use crate::writing::new_object;
 use crate::{Result, Store, StoreError};
 
 #[derive(Clone, Debug, Default)]
@@ -31,6 +31,7 @@ impl Store {
     /// Lists every whole object that the nodes have and the catalog lacks. While nodes that could
     /// hold more are down, the catalog stays closed, unless the operator will `accept_loss`.
     pub async fn recover(&self, accept_loss: bool, progress: &Progress) -> Result<Recovered> {
+        self.keep_in_touch().await?;
         let inventory = self.inventory().await;
         let references = self.catalog.references().await?;
         let listed: HashSet<ObjectId> = references.objects.iter().map(|object| object.id).collect();
@@ -53,7 +54,7 @@ impl Store {
                 .get(manifest.key.as_str())
                 .is_some_and(|created| *created > manifest.created_micros)
             {
-                self.catalog.discard(manifest.id).await?;
+                self.catalog.discard(&[manifest.id]).await?;
             } else if *is_readable {
                 self.catalog.apply(Change::Restore(object)).await?;
                 report.objects += 1;
@@ -81,12 +82,7 @@ impl Store {
                 "nodes {down:?} are down and may hold more objects; bring them back, or use --accept-loss"
             )));
         }
-        self.catalog
-            .update_store(|store| StoreRecord {
-                needs_recovery: false,
-                ..store.unwrap_or_default()
-            })
-            .await?;
+        self.catalog.set_needs_recovery(false).await?;
         Ok(report)
     }
 

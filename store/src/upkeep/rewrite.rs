@@ -13,8 +13,8 @@ use futures::future::{join_all, try_join_all};
 use futures::stream::{self, StreamExt, TryStreamExt};
 
 use crate::get::split;
-use crate::put::{BlockWriter, piece_bytes, seed_of};
 use crate::read::StripeRead;
+use crate::striping::{BlockWriter, piece_bytes, seed_of};
 use crate::wire::{Call, Fault};
 use crate::{Result, Store, Traffic};
 

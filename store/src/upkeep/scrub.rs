@@ -55,7 +55,7 @@ impl Store {
         mut state: ScrubRecord,
         progress: &Progress,
     ) -> Result<Scrubbed> {
-        self.recheck_nodes().await;
+        self.recheck_nodes(crate::roster::LAST_WAIT).await;
         progress.expect(objects.len());
         let mut report = Scrubbed::default();
         let mut saved = Instant::now();

@@ -1,136 +1,36 @@
-//! Writing and deleting objects.
-//!
-//! The order is what makes a put safe: record the upload, sync the blocks, sync the manifests,
-//! commit. A crash before the commit leaves only files that the upload's record accounts for.
+//! Cutting an object into stripes, and sending the blocks and manifests to their nodes.
 
-use std::collections::BTreeMap;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use facstore_catalog::{CatalogError, Change, NewObject, ObjectRecord, TableName, check_key};
-use facstore_codec::parquet_file::Footer;
-use facstore_codec::{
-    BlockId, Budget, Extent, Layout, Manifest, NodeId, ObjectId, Plan, table_schema,
-};
+use facstore_catalog::ObjectRecord;
+use facstore_codec::{BlockId, Extent, Manifest, NodeId, ObjectId, Plan};
 use facstore_placement::{manifest_order, place_stripe};
 use futures::future::join_all;
 use futures::stream::{self, FuturesUnordered, StreamExt, TryStreamExt};
 
 use crate::get::split;
 use crate::read::coder;
+use crate::roster::BRIEF_WAIT;
 use crate::roster::Takers;
 use crate::spool::spool_failed;
-use crate::wire::{Call, Fault, FaultKind, MAX_NAMES, Names, WriteBlock};
-use crate::{Object, Result, Spool, Store, StoreError, Traffic, blocking, now_micros};
+use crate::wire::{Call, Fault, FaultKind, WriteBlock};
+use crate::{Result, Spool, Store, StoreError, Traffic, blocking};
 
 /// What is encoded and sent at a time, over all the blocks of a stripe.
 const ROW_BYTES: u64 = 9 << 20;
 /// One stripe is encoded while another waits for its syncs.
 const STRIPES_IN_FLIGHT: usize = 2;
 
-#[derive(Clone, Debug, Default)]
-pub struct PutOptions {
-    pub layout: Layout,
-    pub replace: bool,
-    /// Refuses anything but Parquet that fits the table under whose prefix the key lies.
-    pub into_table: bool,
-}
-
-#[derive(Clone, Debug)]
-pub struct Stored {
-    pub object: Object,
-    /// The table that gained its rows.
-    pub table: Option<TableName>,
-    /// Stripes that lack a block until they are repaired.
-    pub degraded_stripes: usize,
-}
-
 impl Store {
-    /// Once this returns, the object is visible and survives a power cut.
-    pub async fn put(&self, key: &str, spool: Spool, options: &PutOptions) -> Result<Stored> {
-        check_key(key)?;
-        let _encoding = self.encoding.acquire().await;
-        let (mut manifest, mut new) = self.describe(key, &spool, options).await?;
-        if let Some(old) = self.catalog.rehearse(&new, options.replace).await? {
-            // Recovery tells versions of a key apart by this, whatever the clocks say.
-            manifest.created_micros = manifest.created_micros.max(old.created_micros + 1);
-            new.record.created_micros = manifest.created_micros;
-        }
-        self.recheck_nodes().await;
-        self.place(&mut new.record)?;
-
-        let upload_id = manifest.id.to_string();
-        let _uploading = self.activity.pin_upload(&upload_id);
-        let upload = self.catalog.begin_upload(&upload_id, manifest.id).await?;
-        let stored = async {
-            let degraded = self.write_blocks(&spool, &manifest.plan, &new.record).await?;
-            self.write_manifests(&manifest, &mut new.record).await?;
-            let put = Change::Put { object: &new, upload: &upload, replace: options.replace };
-            let replaced = self.catalog.apply(put).await?;
-            self.retire(replaced.as_slice()).await;
-            Ok(degraded)
-        };
-        let outcome: Result<usize> = stored.await;
-        if outcome.is_err() {
-            // A collector that took this process for dead cannot know of files written since.
-            if let Err(StoreError::Catalog(CatalogError::Abandoned)) = outcome {
-                self.catalog.discard(manifest.id).await?;
-            }
-            self.garbage_made.notify_one();
-        }
-        let degraded_stripes = outcome?;
-        tracing::info!(key, bytes = spool.size(), layout = %manifest.plan.layout(), "stored");
-        Ok(Stored {
-            table: TableName::of_key(key).filter(|_| new.shape.is_some()),
-            object: Object { record: Arc::new(new.record), manifest: Arc::new(manifest) },
-            degraded_stripes,
-        })
-    }
-
-    pub async fn delete(&self, key: &str) -> Result<()> {
-        let deleted = self.catalog.apply(Change::Delete(key)).await?;
-        self.retire(deleted.as_slice()).await;
-        tracing::info!(key, "deleted");
-        Ok(())
-    }
-
-    /// Reads the footer, if there is one, and plans the stripes.
-    async fn describe(
-        &self,
-        key: &str,
-        spool: &Spool,
-        options: &PutOptions,
-    ) -> Result<(Manifest, NewObject)> {
-        let file = spool.file.try_clone().map_err(spool_failed)?;
-        let (size, checksum) = (spool.size(), spool.checksum());
-        let (key, options, code, extra) =
-            (key.to_owned(), options.clone(), self.code, self.config.budget);
-        blocking(move || {
-            let (footer, mut parquet) = match Footer::inspect(file) {
-                Err(cause) if options.into_table => {
-                    return Err(StoreError::NotTableData { key, cause });
-                }
-                inspected => inspected.ok().unzip(),
-            };
-            parquet.iter_mut().for_each(|part| part.declares_table = options.into_table);
-            let chunks: Vec<_> =
-                footer.iter().flat_map(Footer::chunks).map(|(chunk, _)| chunk).collect();
-            let manifest_bytes = Manifest::estimate_bytes(&key, parquet.as_ref(), chunks.len());
-            let plan =
-                Plan::new(size, &chunks, code, options.layout, Budget { extra, manifest_bytes });
-            let id = ObjectId::from_bytes(uuid::Uuid::new_v4().into_bytes());
-            let manifest =
-                Manifest { id, key, created_micros: now_micros(), checksum, plan, parquet };
-            let new = new_object(&manifest, footer.as_ref());
-            Ok((manifest, new))
-        })
-        .await?
-    }
-
-    fn place(&self, record: &mut ObjectRecord) -> Result<()> {
+    pub(crate) async fn place(&self, record: &mut ObjectRecord) -> Result<()> {
         let code = record.code;
+        self.recheck_nodes(BRIEF_WAIT).await;
+        if self.roster.takers().candidates.iter().filter(|node| node.up).count() <= code.k() {
+            self.recheck_nodes(crate::roster::LAST_WAIT).await;
+        }
         let mut takers = self.roster.takers();
         let (members, up) =
             (takers.peers.len(), takers.candidates.iter().filter(|node| node.up).count());
@@ -162,7 +62,7 @@ impl Store {
     }
 
     /// Returns how many stripes are degraded.
-    async fn write_blocks(
+    pub(crate) async fn write_blocks(
         &self,
         spool: &Spool,
         plan: &Plan,
@@ -226,7 +126,11 @@ impl Store {
     }
 
     /// Puts the manifest on m+1 nodes, passing over those that fail.
-    async fn write_manifests(&self, manifest: &Manifest, record: &mut ObjectRecord) -> Result<()> {
+    pub(crate) async fn write_manifests(
+        &self,
+        manifest: &Manifest,
+        record: &mut ObjectRecord,
+    ) -> Result<()> {
         let bytes = Bytes::from(manifest.encode());
         record.manifest_bytes = bytes.len() as u64;
         let Takers { peers, candidates } = self.roster.takers();
@@ -252,42 +156,6 @@ impl Store {
         }
         record.manifest_nodes[..holders.len()].copy_from_slice(&holders);
         Ok(())
-    }
-
-    /// Marks deleted objects on their nodes. Collection catches up with nodes that miss this.
-    async fn retire(&self, deleted: &[ObjectRecord]) {
-        let mut by_node = BTreeMap::<NodeId, Vec<ObjectId>>::new();
-        for record in deleted {
-            record
-                .manifest_nodes
-                .iter()
-                .for_each(|node| by_node.entry(*node).or_default().push(record.id));
-            self.garbage_made.notify_one();
-        }
-        let traffic = &Traffic::default();
-        let batches = by_node
-            .iter()
-            .flat_map(|(node, ids)| ids.chunks(MAX_NAMES).map(move |ids| (*node, ids)));
-        join_all(batches.map(|(node, ids)| {
-            self.roster.call(node, Call::RetireObjects(Names::of(ids)), traffic)
-        }))
-        .await;
-    }
-}
-
-/// The catalog entry for a manifest, before its blocks have nodes.
-pub(crate) fn new_object(manifest: &Manifest, footer: Option<&Footer>) -> NewObject {
-    let mut record = ObjectRecord::unplaced(
-        manifest.key.clone(),
-        manifest.id,
-        manifest.created_micros,
-        &manifest.plan,
-    );
-    record.rows = footer.map(Footer::rows);
-    NewObject {
-        record,
-        shape: footer.map(|footer| table_schema::shape(footer).into()),
-        declares_table: manifest.parquet.as_ref().is_some_and(|part| part.declares_table),
     }
 }
 

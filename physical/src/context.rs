@@ -1,0 +1,82 @@
+//! What one statement carries from planning to its end.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+
+use datafusion::common::Result;
+use datafusion::execution::SessionState;
+use facstore_catalog::{Table, TableName};
+use facstore_store::{Pin, Store};
+use tokio::sync::{Mutex, Semaphore};
+
+use crate::query_log::{Query, QueryLog};
+use crate::scan::Footers;
+use crate::{Limits, external};
+
+/// What every statement uses.
+#[derive(Debug)]
+pub(crate) struct Shared {
+    pub(crate) store: Arc<Store>,
+    pub(crate) footers: Arc<Footers>,
+    pub(crate) log: QueryLog,
+    pub(crate) base: SessionState,
+    pub(crate) limits: Limits,
+    pub(crate) slots: Arc<Semaphore>,
+    /// Writes that have lost a race take turns, so that they do not keep spoiling each other's work.
+    pub(crate) retrying: Mutex<()>,
+}
+
+/// Who is asking. The default may only read.
+#[derive(Clone, Debug, Default)]
+pub struct Caller {
+    /// Empty where there are no logins.
+    pub name: String,
+    pub may_write: bool,
+    /// Sees everybody's queries.
+    pub is_admin: bool,
+}
+
+impl Caller {
+    pub(crate) fn owns(&self, query: &Query) -> bool {
+        self.is_admin || self.name == query.user
+    }
+}
+
+type Snapshot = (Arc<Table>, Arc<Pin>);
+
+#[derive(Debug)]
+pub(crate) struct Context {
+    pub(crate) shared: Arc<Shared>,
+    pub(crate) query: Arc<Query>,
+    pub(crate) caller: Caller,
+    pub(crate) views_expanded: AtomicUsize,
+    snapshots: Mutex<HashMap<TableName, Option<Snapshot>>>,
+}
+
+impl Context {
+    pub(crate) fn new(shared: Arc<Shared>, query: Arc<Query>, caller: Caller) -> Arc<Self> {
+        Arc::new(Self {
+            shared,
+            query,
+            caller,
+            views_expanded: 0.into(),
+            snapshots: Mutex::default(),
+        })
+    }
+
+    /// The same statement, with no table opened yet.
+    pub(crate) fn afresh(&self) -> Arc<Self> {
+        Self::new(self.shared.clone(), self.query.clone(), self.caller.clone())
+    }
+
+    /// A statement sees one state of a table, however often it or its views name it.
+    pub(crate) async fn snapshot(&self, name: &TableName) -> Result<Option<Snapshot>> {
+        let mut snapshots = self.snapshots.lock().await;
+        if !snapshots.contains_key(name) {
+            let opened = self.shared.store.open_table(name).await.map_err(external)?;
+            snapshots.insert(name.clone(), opened.map(|(table, pin)| (table, Arc::new(pin))));
+        }
+        Ok(snapshots[name].clone())
+    }
+}

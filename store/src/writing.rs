@@ -1,0 +1,227 @@
+//! Changing what is stored: a put, a delete, or many objects of a table at once.
+//!
+//! The order is what makes a write safe: record the upload, sync the blocks, sync the manifests,
+//! commit. A crash before the commit leaves only files that the upload's record accounts for.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use facstore_catalog::{
+    CatalogError, Change, NewObject, ObjectRecord, TableChange, TableName, Upload, check_key,
+};
+use facstore_codec::parquet_file::Footer;
+use facstore_codec::{Budget, Layout, Manifest, NodeId, ObjectId, Plan, table_schema};
+use futures::future::join_all;
+
+use crate::spool::spool_failed;
+use crate::wire::{Call, MAX_NAMES, Names};
+use crate::{Object, Pin, Result, Spool, Store, StoreError, Traffic, blocking, now_micros};
+
+#[derive(Clone, Debug, Default)]
+pub struct PutOptions {
+    pub layout: Layout,
+    pub replace: bool,
+    /// Refuses anything but Parquet that fits the table under whose prefix the key lies.
+    pub into_table: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct Stored {
+    pub object: Object,
+    /// The table that gained its rows.
+    pub table: Option<TableName>,
+    /// Stripes that lack a block until they are repaired.
+    pub degraded_stripes: usize,
+}
+
+/// Objects that are on the nodes and not yet visible. Dropping this makes them garbage.
+#[derive(Debug)]
+pub struct Writing<'a> {
+    store: &'a Store,
+    upload: Upload,
+    objects: Vec<NewObject>,
+    is_committed: bool,
+    _running: Pin,
+}
+
+impl Store {
+    pub fn begin_writing(&self) -> Writing<'_> {
+        let upload = Upload::default();
+        Writing {
+            store: self,
+            _running: self.activity.pin_upload(&upload.id),
+            upload,
+            objects: Vec::new(),
+            is_committed: false,
+        }
+    }
+
+    /// Once this returns, the object is visible and survives a power cut.
+    pub async fn put(&self, key: &str, spool: Spool, options: &PutOptions) -> Result<Stored> {
+        let mut writing = self.begin_writing();
+        let (manifest, object) = self.describe(key, &spool, options).await?;
+        self.catalog.rehearse(&object, options.replace).await?;
+        let degraded_stripes = writing.write(&spool, &manifest, object).await?;
+        let object = writing.objects[0].clone();
+        let replaced = self
+            .catalog
+            .apply(Change::Put {
+                object: &object,
+                upload: &writing.upload,
+                replace: options.replace,
+            })
+            .await;
+        let replaced = writing.noticing_abandonment(replaced).await?;
+        writing.is_committed = true;
+        self.retire(replaced.as_slice()).await;
+        tracing::info!(key, bytes = spool.size(), layout = %manifest.plan.layout(), "stored");
+        Ok(Stored {
+            table: TableName::of_key(key).filter(|_| object.shape.is_some()),
+            object: Object { record: Arc::new(object.record), manifest: Arc::new(manifest) },
+            degraded_stripes,
+        })
+    }
+
+    pub async fn delete(&self, key: &str) -> Result<()> {
+        let deleted = self.catalog.apply(Change::Delete(key)).await?;
+        self.retire(deleted.as_slice()).await;
+        tracing::info!(key, "deleted");
+        Ok(())
+    }
+
+    /// Reads the footer, if there is one, and plans the stripes.
+    async fn describe(
+        &self,
+        key: &str,
+        spool: &Spool,
+        options: &PutOptions,
+    ) -> Result<(Manifest, NewObject)> {
+        check_key(key)?;
+        // Recovery tells versions of a key apart by this, whatever the clocks say.
+        let created_micros = now_micros()
+            .max(self.catalog.object(key).await?.map_or(0, |old| old.created_micros + 1));
+        let _encoding = self.encoding.acquire().await;
+        let file = spool.file.try_clone().map_err(spool_failed)?;
+        let (size, checksum) = (spool.size(), spool.checksum());
+        let (key, options, code, extra) =
+            (key.to_owned(), options.clone(), self.code, self.config.budget);
+        blocking(move || {
+            let (footer, mut parquet) = match Footer::inspect(file) {
+                Err(cause) if options.into_table => {
+                    return Err(StoreError::NotTableData { key, cause });
+                }
+                inspected => inspected.ok().unzip(),
+            };
+            parquet.iter_mut().for_each(|part| part.declares_table = options.into_table);
+            let chunks: Vec<_> =
+                footer.iter().flat_map(Footer::chunks).map(|(chunk, _)| chunk).collect();
+            let manifest_bytes = Manifest::estimate_bytes(&key, parquet.as_ref(), chunks.len());
+            let plan =
+                Plan::new(size, &chunks, code, options.layout, Budget { extra, manifest_bytes });
+            let id = ObjectId::from_bytes(uuid::Uuid::new_v4().into_bytes());
+            let manifest = Manifest { id, key, created_micros, checksum, plan, parquet };
+            let new = new_object(&manifest, footer.as_ref());
+            Ok((manifest, new))
+        })
+        .await?
+    }
+
+    /// Marks deleted objects on their nodes. Collection catches up with nodes that miss this.
+    async fn retire(&self, deleted: &[ObjectRecord]) {
+        let mut by_node = BTreeMap::<NodeId, Vec<ObjectId>>::new();
+        for record in deleted {
+            record
+                .manifest_nodes
+                .iter()
+                .for_each(|node| by_node.entry(*node).or_default().push(record.id));
+        }
+        let traffic = &Traffic::default();
+        let batches = by_node
+            .iter()
+            .flat_map(|(node, ids)| ids.chunks(MAX_NAMES).map(move |ids| (*node, ids)));
+        join_all(batches.map(|(node, ids)| {
+            self.roster.call(node, Call::RetireObjects(Names::of(ids)), traffic)
+        }))
+        .await;
+        if !deleted.is_empty() {
+            self.garbage_made.notify_one();
+        }
+    }
+}
+
+impl Writing<'_> {
+    /// Stores a Parquet file for the table. It may take the key of an object that the commit removes.
+    pub async fn add(&mut self, key: &str, spool: Spool) -> Result<()> {
+        let options = PutOptions { into_table: true, ..PutOptions::default() };
+        let (manifest, object) = self.store.describe(key, &spool, &options).await?;
+        self.write(&spool, &manifest, object).await.map(drop)
+    }
+
+    /// Makes the change and all that was added visible at once. Returns the rows that it removed,
+    /// or `None` if it was told to leave an existing table alone.
+    pub async fn commit(mut self, change: &TableChange) -> Result<Option<u64>> {
+        let catalog = &self.store.catalog;
+        let changed = async {
+            catalog.extend_upload(&mut self.upload, None).await?;
+            catalog.change_table(change, &self.objects, &self.upload).await
+        };
+        let changed = changed.await;
+        let Some(removed) = self.noticing_abandonment(changed).await? else { return Ok(None) };
+        self.is_committed = true;
+        self.store.retire(&removed).await;
+        Ok(Some(removed.iter().filter_map(|object| object.rows).sum()))
+    }
+
+    /// Returns how many stripes are degraded.
+    async fn write(
+        &mut self,
+        spool: &Spool,
+        manifest: &Manifest,
+        mut new: NewObject,
+    ) -> Result<usize> {
+        let store = self.store;
+        let _encoding = store.encoding.acquire().await;
+        store.place(&mut new.record).await?;
+        let recorded = store.catalog.extend_upload(&mut self.upload, Some(manifest.id)).await;
+        self.noticing_abandonment(recorded).await?;
+        let degraded = store.write_blocks(spool, &manifest.plan, &new.record).await?;
+        store.write_manifests(manifest, &mut new.record).await?;
+        self.objects.push(new);
+        Ok(degraded)
+    }
+
+    /// A collector that took this process for dead cannot know of the files written since.
+    async fn noticing_abandonment<T>(
+        &self,
+        outcome: std::result::Result<T, CatalogError>,
+    ) -> Result<T> {
+        if let Err(CatalogError::Abandoned) = outcome {
+            self.store.catalog.discard(self.upload.objects()).await?;
+        }
+        Ok(outcome?)
+    }
+}
+
+impl Drop for Writing<'_> {
+    fn drop(&mut self) {
+        if !self.is_committed {
+            self.store.garbage_made.notify_one();
+        }
+    }
+}
+
+/// The catalog entry for a manifest, before its blocks have nodes.
+pub(crate) fn new_object(manifest: &Manifest, footer: Option<&Footer>) -> NewObject {
+    let mut record = ObjectRecord::unplaced(
+        manifest.key.clone(),
+        manifest.id,
+        manifest.created_micros,
+        &manifest.plan,
+    );
+    record.rows = footer.map(Footer::rows);
+    NewObject {
+        record,
+        shape: footer.map(|footer| table_schema::shape(footer).into()),
+        declares_table: manifest.parquet.as_ref().is_some_and(|part| part.declares_table),
+    }
+}
