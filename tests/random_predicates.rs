@@ -169,7 +169,7 @@ impl Generator<'_> {
                 format!("cast(i16 as boolean) {op} false"),
                 format!("cast(moment as time) {op} time '12:00:00'"),
                 format!("extract(year from day) {op} 2000"),
-                format!("case when i16 = 0 then null else 100 / i16 {op} {small} end"),
+                format!("100 / nullif(i16, 0) {op} {small}"),
             ];
             return format!("({})", special.choose(&mut self.rng).unwrap());
         }

@@ -1,7 +1,8 @@
 //! The catalog in a local redb file.
 
-use std::path::Path;
-use std::sync::Arc;
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, PoisonError, RwLock};
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -16,35 +17,98 @@ const LEASED: TableDefinition<&[u8], ()> = TableDefinition::new("leased");
 const LAST_REVISION: TableDefinition<(), u64> = TableDefinition::new("last_revision");
 const CACHE_BYTES: usize = 32 << 20;
 
+/// Space that is given up when the disk is full, so that deleting something can still be recorded.
+const RESERVE_BYTES: usize = 256 << 10;
+
+type RedbResult<T> = std::result::Result<T, redb::Error>;
+
 #[derive(Debug)]
-pub struct RedbKv(Arc<Database>);
+pub struct RedbKv(Arc<Shared>);
+
+#[derive(Debug)]
+struct Shared {
+    /// `None` after a failure, until it has been opened again.
+    database: RwLock<Option<Database>>,
+    /// `None` in memory.
+    path: Option<PathBuf>,
+}
+
+impl Shared {
+    fn reserve(&self) -> Option<PathBuf> {
+        Some(self.path.as_ref()?.with_extension("reserve"))
+    }
+
+    /// redb refuses all work after an I/O error, so the next call opens the file afresh.
+    fn with<T>(&self, work: impl FnOnce(&Database) -> RedbResult<T>) -> RedbResult<T> {
+        let outcome = self.open_if_closed().and_then(|()| {
+            work(
+                self.database
+                    .read()
+                    .unwrap_or_else(PoisonError::into_inner)
+                    .as_ref()
+                    .ok_or(redb::Error::PreviousIo)?,
+            )
+        });
+        if let (Err(redb::Error::Io(_) | redb::Error::PreviousIo), Some(reserve)) =
+            (&outcome, self.reserve())
+        {
+            // It may have been spent already.
+            let _ = std::fs::remove_file(reserve);
+            *self.database.write().unwrap_or_else(PoisonError::into_inner) = None;
+        }
+        outcome
+    }
+
+    fn open_if_closed(&self) -> RedbResult<()> {
+        let is_closed = self.database.read().unwrap_or_else(PoisonError::into_inner).is_none();
+        if let Some(path) = self.path.as_ref().filter(|_| is_closed)
+            && let closed @ None =
+                &mut *self.database.write().unwrap_or_else(PoisonError::into_inner)
+        {
+            *closed = Some(Database::builder().set_cache_size(CACHE_BYTES).create(path)?);
+        }
+        Ok(())
+    }
+
+    /// Takes what it can. A disk that is full leaves the reserve short until the next commit.
+    fn refill_reserve(&self) {
+        let is_short = |reserve: &PathBuf| {
+            reserve.metadata().map_or(0, |about| about.len()) < RESERVE_BYTES as u64
+        };
+        if let Some(reserve) = self.reserve().filter(is_short) {
+            let _ = std::fs::write(reserve, vec![1; RESERVE_BYTES]);
+        }
+    }
+}
 
 impl RedbKv {
     /// Opens or creates the file, and locks it against other processes.
     pub fn open(path: &Path) -> Result<Self> {
-        let open = || Self::start(Database::builder().set_cache_size(CACHE_BYTES).create(path)?);
-        open().map_err(|error| {
+        let shared = Shared { database: RwLock::default(), path: Some(path.into()) };
+        // The second attempt has the reserve's space.
+        let opened = shared.with(Self::drop_leased).or_else(|_| shared.with(Self::drop_leased));
+        let path = path.display();
+        opened.map(|()| Self(Arc::new(shared))).map_err(|error| {
             CatalogError::Invalid(match error {
-                redb::Error::DatabaseAlreadyOpen => {
-                    format!("another facstore is using {}", path.display())
-                }
-                other => format!("cannot open {}: {other}; if it is damaged, move it away, start again and run `facstore recover`", path.display()),
+                redb::Error::DatabaseAlreadyOpen => format!("another facstore is using {path}"),
+                other => format!(
+                    "cannot open {path}: {other}; if it is damaged, move it away, start again \
+                     and run `facstore recover`"
+                ),
             })
         })
     }
 
     /// A catalog that lasts as long as the value, for simulations.
     pub fn in_memory() -> Result<Self> {
-        let backend = redb::backends::InMemoryBackend::new();
-        let open = || Self::start(Database::builder().create_with_backend(backend)?);
-        open().map_err(unavailable)
+        let database = Database::builder()
+            .create_with_backend(redb::backends::InMemoryBackend::new())
+            .map_err(unavailable)?;
+        Self::drop_leased(&database).map_err(unavailable)?;
+        Ok(Self(Arc::new(Shared { database: RwLock::new(Some(database)), path: None })))
     }
 
-    fn start(database: Database) -> std::result::Result<Self, redb::Error> {
-        Self::drop_leased(&database).map(|()| Self(Arc::new(database)))
-    }
-
-    fn drop_leased(database: &Database) -> std::result::Result<(), redb::Error> {
+    fn drop_leased(database: &Database) -> RedbResult<()> {
         let txn = database.begin_write()?;
         {
             let mut entries = txn.open_table(ENTRIES)?;
@@ -58,10 +122,10 @@ impl RedbKv {
 
     async fn blocking<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&Database) -> std::result::Result<T, redb::Error> + Send + 'static,
+        work: impl FnOnce(&Shared) -> RedbResult<T> + Send + 'static,
     ) -> Result<T> {
-        let database = self.0.clone();
-        let done = tokio::task::spawn_blocking(move || work(&database)).await;
+        let shared = self.0.clone();
+        let done = tokio::task::spawn_blocking(move || work(&shared)).await;
         done.map_err(unavailable)?.map_err(unavailable)
     }
 }
@@ -74,7 +138,7 @@ fn unavailable(error: impl std::fmt::Display) -> CatalogError {
 impl Kv for RedbKv {
     async fn read(&self, spans: &[Span]) -> Result<Vec<Vec<Entry>>> {
         let spans = spans.to_vec();
-        self.blocking(move |database| {
+        let read_all = move |database: &Database| {
             let entries = database.begin_read()?.open_table(ENTRIES)?;
             let read = |span: &Span| {
                 let range = entries.range(&span.start[..]..&span.end[..])?;
@@ -90,45 +154,58 @@ impl Kv for RedbKv {
                 found.collect()
             };
             spans.iter().map(read).collect()
-        })
-        .await
+        };
+        self.blocking(|shared| shared.with(read_all)).await
     }
 
     async fn release(&self) -> Result<()> {
-        self.blocking(Self::drop_leased).await
+        self.blocking(|shared| shared.with(Self::drop_leased)).await
     }
 
     async fn commit(&self, txn: Txn) -> Result<bool> {
-        self.blocking(move |database| {
-            let write = database.begin_write()?;
-            {
-                let mut entries = write.open_table(ENTRIES)?;
-                for (key, expected) in &txn.expect {
-                    if entries.get(key.as_bytes())?.map_or(0, |e| e.value().0) != *expected {
-                        return Ok(false);
-                    }
+        self.blocking(move |shared| {
+            let attempt = || shared.with(|database| apply(database, &txn));
+            let outcome = match attempt() {
+                // Now there is the reserve's space. A conflict could be with the first attempt
+                // itself, so it leaves the outcome unknown.
+                Err(redb::Error::Io(full)) if full.kind() == ErrorKind::StorageFull => {
+                    attempt()?.then_some(true).ok_or(redb::Error::Io(full))
                 }
-                let mut last = write.open_table(LAST_REVISION)?;
-                let revision = last.get(())?.map_or(0, |last| last.value()) + 1;
-                last.insert((), revision)?;
-                let mut leased = write.open_table(LEASED)?;
-                for (key, value) in &txn.writes {
-                    let key = key.as_bytes();
-                    match value {
-                        Value::Durable(bytes) | Value::Leased(bytes) => {
-                            entries.insert(key, (revision, &bytes[..]))?
-                        }
-                        Value::Deleted => entries.remove(key)?,
-                    };
-                    match value {
-                        Value::Leased(_) => leased.insert(key, ())?,
-                        _ => leased.remove(key)?,
-                    };
-                }
-            }
-            write.commit()?;
-            Ok(true)
+                outcome => outcome,
+            };
+            outcome.inspect(|_| shared.refill_reserve())
         })
         .await
     }
+}
+
+fn apply(database: &Database, txn: &Txn) -> RedbResult<bool> {
+    let write = database.begin_write()?;
+    {
+        let mut entries = write.open_table(ENTRIES)?;
+        for (key, expected) in &txn.expect {
+            if entries.get(key.as_bytes())?.map_or(0, |e| e.value().0) != *expected {
+                return Ok(false);
+            }
+        }
+        let mut last = write.open_table(LAST_REVISION)?;
+        let revision = last.get(())?.map_or(0, |last| last.value()) + 1;
+        last.insert((), revision)?;
+        let mut leased = write.open_table(LEASED)?;
+        for (key, value) in &txn.writes {
+            let key = key.as_bytes();
+            match value {
+                Value::Durable(bytes) | Value::Leased(bytes) => {
+                    entries.insert(key, (revision, &bytes[..]))?
+                }
+                Value::Deleted => entries.remove(key)?,
+            };
+            match value {
+                Value::Leased(_) => leased.insert(key, ())?,
+                _ => leased.remove(key)?,
+            };
+        }
+    }
+    write.commit()?;
+    Ok(true)
 }

@@ -124,7 +124,8 @@ public class JdbcChecks {
                 same(column[0] + " 1", column[0] + (rows.next() ? " " + rows.getInt(1) : " no row"));
                 var found = column[1] instanceof Timestamp ? rows.getTimestamp(2) : rows.getObject(2);
                 if (found instanceof Date date) same(((Date) column[1]).getTime(), date.getTime());
-                else same(true, Objects.deepEquals(column[1], found));
+                else if (found instanceof byte[] bytes) same(true, Arrays.equals((byte[]) column[1], bytes));
+                else same(column[1].toString(), found.toString());
                 same(false, rows.next());
             }
         }
@@ -164,10 +165,15 @@ public class JdbcChecks {
     static void settingsLastForTheConnection() throws Exception {
         var pushdown = "select value from information_schema.df_settings where name = 'facstore.pushdown'";
         execute("set facstore.pushdown = 'never'");
-        try (var other = DriverManager.getConnection(url + "&catalog=facstore", user, password)) {
-            try (var statement = other.createStatement()) {
-                same(List.of("auto"), column(statement.executeQuery(pushdown), 1));
-            }
+        var other = DriverManager.getConnection(url + "&catalog=facstore", user, password);
+        try (var statement = other.createStatement()) {
+            same(List.of("auto"), column(statement.executeQuery(pushdown), 1));
+        }
+        try {
+            other.close();
+        } catch (SQLException failure) {
+            // With catalog=, driver 18.3 closes the session again after shutting its own channel.
+            same("Channel shutdown invoked", failure.getMessage());
         }
         same(List.of("never"), query(pushdown));
     }

@@ -1,5 +1,6 @@
 """What needs real links or a real small disk. Run under scripts/isolated."""
 
+import random
 import subprocess
 
 import planning
@@ -11,6 +12,7 @@ from adbc_driver_manager import Error
 from harness import tpch
 from harness.cluster import Cluster
 from harness.network import Network
+from harness.server import Server
 from support import assert_tpch, degraded, eventually, fetched, random_file
 
 KEY = "public/lineitem/lineitem.parquet"
@@ -91,3 +93,38 @@ def test_one_percent_scans_move_a_fifteenth_of_their_chunks(tmp_path):
 def test_planning_takes_no_round_trip_per_object(tmp_path):
     (_, requests, packets), _ = planning.measure(tmp_path, 900)
     assert requests < 90 and packets < 900
+
+
+def test_an_embedded_store_on_a_disk_that_is_full(tmp_path):
+    disk = tmp_path / "store"
+    disk.mkdir()
+    subprocess.run(["mount", "-t", "tmpfs", "-o", "size=16m", "none", disk], check=True)
+    path = random_file(tmp_path / "file", 100_000)
+    with Server(disk) as server:
+        for number in range(20):
+            server.run("put", path, "--key", number)
+        for number in range(6):
+            with (
+                (disk / "filler").open("ab", 0) as filler,
+                pytest.raises(OSError, match="No space"),
+            ):
+                while filler.write(bytes(4096)):
+                    pass
+            assert "out of disk space" in server.refuse("put", path, "--key", "more")
+            if number % 2:
+                server.restart()
+            assert fetched(server, number) == path.read_bytes()
+            server.run("rm", number)
+            server.run("gc")
+
+        # Grow the catalog until it meets the full disk itself.
+        with (disk / "filler").open("ab", 0) as filler, pytest.raises(OSError, match="No space"):
+            while filler.write(bytes(4096)):
+                pass
+        views = "".join(
+            f"create view v{n} as select '{random.randbytes(9000).hex()}';" for n in range(99)
+        )
+        assert "No space" in server.attempt("sql", stdin=views).stderr
+        server.run("rm", 6)
+        server.restart()
+        assert len(server.report("ls")) == 13

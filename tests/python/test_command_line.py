@@ -4,8 +4,10 @@ import json
 import os
 import pty
 import re
+import select
 import signal
 import subprocess
+import time
 
 import pytest
 
@@ -105,3 +107,39 @@ def test_sigterm_stops_the_server_cleanly(tmp_path):
             "2+1",
             3,
         )
+
+
+def test_the_shell(server, tmp_path):
+    def session(*steps):
+        """Types each text once the one before it has been answered as given."""
+        child, screen = pty.fork()
+        if child == 0:
+            command = server.command("sql")
+            os.execve(command[0], command, environment({"HOME": str(tmp_path), "TERM": "xterm"}))
+        try:
+            for typed, expected in [("", "facstore> "), *steps]:
+                time.sleep(0.3)
+                os.write(screen, typed.encode())
+                shown = ""
+                while not re.search(expected, shown, re.DOTALL):
+                    assert select.select([screen], [], [], 60)[0], shown
+                    shown += os.read(screen, 1 << 16).decode()
+            os.write(screen, b"\x04")
+        except BaseException:
+            os.kill(child, signal.SIGKILL)
+            raise
+        finally:
+            status = os.waitpid(child, 0)[1]
+            os.close(screen)
+        assert status == 0
+
+    answer = r"\| 42 .*1 row in [\d.]+ s.*facstore> "
+    session(
+        ("select nope;\r", "error: .*facstore> "),
+        ("select sum(value) from generate_series(1, 1000000000000000);\r", "\n"),
+        ("\x03", "cancelled.*facstore> "),
+        ("select 6 *\r", r"\.\.\.> "),
+        ("7 as n;\r", answer),
+    )
+    session(("\x1b[A\r", answer))
+    assert (tmp_path / ".facstore_history").stat().st_mode & 0o77 == 0

@@ -90,3 +90,18 @@ def test_sqlalchemy_reflects_and_queries_a_table(server, parquet, prepared):
         assert connection.execute(sqlalchemy.select(table.c.name).where(table.c.id > 1)).all() == [
             ("b",)
         ]
+
+
+def test_type_info_names_types_that_sql_takes(server):
+    name = b"type.googleapis.com/arrow.flight.protocol.sql.CommandGetXdbcTypeInfo"
+    with flight.connect(server.url) as client:
+        info = client.get_flight_info(
+            flight.FlightDescriptor.for_command(bytes([10, len(name)]) + name)
+        )
+        types = client.do_get(info.endpoints[0].ticket).read_all()["type_name"].to_pylist()
+    server.run(
+        "sql", f"create table t ({', '.join(f'c{n} {name}' for n, name in enumerate(types))})"
+    )
+    fields = server.query("select * from t").schema
+    assert len(types) == 13
+    assert [field.metadata[b"ARROW:FLIGHT:SQL:TYPE_NAME"].decode() for field in fields] == types

@@ -66,11 +66,6 @@ pub(crate) async fn plan(
             changed(&set.variable, Some(&set.value))?
         }
         LogicalPlan::Statement(Statement::ResetVariable(reset)) => changed(&reset.variable, None)?,
-        LogicalPlan::Statement(Statement::TransactionStart(_) | Statement::TransactionEnd(_)) => {
-            return plan_err!(
-                "facstore has no multi-statement transactions: each statement commits on its own"
-            );
-        }
         LogicalPlan::Statement(_) => {
             return plan_err!("prepare statements through the driver, not with SQL");
         }

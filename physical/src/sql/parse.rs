@@ -3,6 +3,7 @@
 use datafusion::common::{Result, plan_err};
 use datafusion::execution::SessionState;
 use datafusion::sql::parser::{DFParserBuilder, Statement};
+use datafusion::sql::sqlparser::ast::Statement as Sql;
 use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::ParserError;
@@ -31,7 +32,7 @@ pub(super) fn one_statement(sql: &str, state: &SessionState) -> Result<Statement
         .build()?
         .parse_statements()?;
     match (statements.pop_front(), statements.len()) {
-        (Some(statement), 0) => refuse_files(&statement).map(|()| statement),
+        (Some(statement), 0) => refuse_unsupported(&statement).map(|()| statement),
         (None, _) => plan_err!("there is no SQL statement to run"),
         (Some(_), more) => plan_err!("send one SQL statement at a time, not {}", more + 1),
     }
@@ -76,15 +77,21 @@ fn check_chains(tokens: &[TokenWithSpan]) -> Result<()> {
     Ok(())
 }
 
-fn refuse_files(statement: &Statement) -> Result<()> {
+fn refuse_unsupported(statement: &Statement) -> Result<()> {
     match statement {
         Statement::CreateExternalTable(_) | Statement::CopyTo(_) => {
             plan_err!(
                 "SQL cannot read or write the server's files; use `facstore put` and `facstore get`"
             )
         }
-        Statement::Explain(explain) => refuse_files(&explain.statement),
-        Statement::Statement(_) | Statement::Reset(_) => Ok(()),
+        Statement::Explain(explain) => refuse_unsupported(&explain.statement),
+        Statement::Statement(statement) => match **statement {
+            Sql::StartTransaction { .. } | Sql::Commit { .. } | Sql::Rollback { .. } => plan_err!(
+                "facstore has no multi-statement transactions: each statement commits on its own"
+            ),
+            _ => Ok(()),
+        },
+        Statement::Reset(_) => Ok(()),
     }
 }
 

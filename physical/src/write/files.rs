@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
+use arrow::array::{RecordBatch, new_null_array};
 use arrow::datatypes::{Field, Schema, SchemaRef};
 use bytes::Bytes;
 use datafusion::common::{Result, plan_datafusion_err, plan_err};
@@ -39,6 +39,13 @@ pub(super) fn columns_of(schema: &SchemaRef) -> Result<(Bytes, SchemaRef)> {
         return plan_err!("a table needs at least one column");
     }
     let read_back = |schema: &SchemaRef| {
+        // Some types are refused only once there is a row.
+        let nulls = schema.fields().iter().map(|field| new_null_array(field.data_type(), 1));
+        let one_row = || -> Result<()> {
+            let row = RecordBatch::try_new(all_nullable(schema), nulls.collect())?;
+            Ok(writer(&row.schema())?.write(&row)?)
+        };
+        without_panic(one_row)?.map_err(|error| error.to_string())?;
         let empty_file =
             without_panic(|| writer(schema)?.into_inner())?.map_err(|error| error.to_string())?;
         let shape = table_schema::shape(
