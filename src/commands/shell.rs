@@ -1,14 +1,21 @@
 //! `facstore sql`: statements from an argument, a pipe or a terminal.
 
 use std::io::{IsTerminal, Read};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::PathBuf;
 use std::time::Instant;
 
 use anyhow::{Context, Result};
 use facstore_client::Client;
 use facstore_physical::split_statements;
+use rustyline::DefaultEditor;
+use rustyline::error::ReadlineError;
 
 use crate::arguments::{Format, Sql};
 use crate::{rows, text};
+
+const HISTORY_FILE: &str = ".facstore_history";
+const HISTORY_ENTRIES: usize = 1000;
 
 pub(super) async fn run(Sql { sql, format, connection }: Sql) -> Result<()> {
     let client = connection.open().await?;
@@ -29,21 +36,39 @@ pub(super) async fn run(Sql { sql, format, connection }: Sql) -> Result<()> {
 }
 
 async fn interact(client: &Client, format: Format) -> Result<()> {
-    eprintln!("End each statement with a semicolon. Ctrl-C cancels one, and Ctrl-D leaves.");
+    let mut editor = DefaultEditor::with_config(
+        rustyline::Config::builder().max_history_size(HISTORY_ENTRIES)?.build(),
+    )?;
+    let history = history_file().filter(|path| editor.load_history(path).is_ok());
+    eprintln!("End each statement with a semicolon. Ctrl-C cancels one, and Ctrl-D or \\q leaves.");
     let mut typed = String::new();
     loop {
-        eprint!("{}", if typed.is_empty() { "facstore> " } else { "     ...> " });
-        if tokio::task::block_in_place(|| std::io::stdin().read_line(&mut typed))? == 0 {
-            return Ok(());
+        let prompt = if typed.is_empty() { "facstore> " } else { "     ...> " };
+        match tokio::task::block_in_place(|| editor.readline(prompt)) {
+            Ok(line)
+                if typed.is_empty()
+                    && ["\\q", "exit", "quit"].contains(&line.trim().trim_end_matches(';')) =>
+            {
+                break;
+            }
+            Ok(line) => typed += &(line + "\n"),
+            Err(ReadlineError::Interrupted) => typed.clear(),
+            Err(ReadlineError::Eof) => break,
+            Err(error) => return Err(error.into()),
         }
         let (statements, unfinished) = split_statements(&typed);
         for statement in statements {
+            editor.add_history_entry(format!("{statement};"))?;
+            if let Some(Err(error)) = history.as_ref().map(|path| editor.append_history(path)) {
+                tracing::warn!("cannot save the history: {error}");
+            }
             if !run_interruptibly(client, statement, format).await {
                 break;
             }
         }
         typed = unfinished.to_owned();
     }
+    Ok(())
 }
 
 /// Says whether the statement ran to its end.
@@ -68,4 +93,10 @@ async fn run_interruptibly(client: &Client, statement: &str, format: Format) -> 
         Err(message) => eprintln!("{message}"),
     }
     outcome.is_ok()
+}
+
+/// Created readable by its owner only, since queries can hold private values.
+fn history_file() -> Option<PathBuf> {
+    let path = std::env::home_dir()?.join(HISTORY_FILE);
+    std::fs::OpenOptions::new().create(true).append(true).mode(0o600).open(&path).ok().map(|_| path)
 }
