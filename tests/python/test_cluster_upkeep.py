@@ -121,7 +121,9 @@ def test_drain_retires_a_node(tmp_path, is_down):
         cluster.add()
         if is_down:
             cluster[1].kill()
-        assert cluster[0].report("drain", 1)["blocks"] == 5
+        # Background repair may move some of the blocks, so they are counted where they land.
+        cluster[0].run("drain", 1)
+        assert sum(file.suffix == ".block" for file in cluster[3].files()) == 5
         assert is_down or cluster[1].files() == []
         cluster[1].kill()
         assert [node["id"] for node in cluster[2].report("status")["nodes"]] == [0, 2, 3]

@@ -1,10 +1,15 @@
 //! Retiring a node.
 
+use std::time::Duration;
+
 use facstore_catalog::{NodeRecord, NodeState};
 use facstore_codec::NodeId;
 
 use super::{Progress, Repaired};
 use crate::{Result, Store, StoreError};
+
+const EMPTYING_ATTEMPTS: usize = 5;
+const EMPTYING_PAUSE: Duration = Duration::from_secs(1);
 
 impl Store {
     /// Moves everything off a node, which may be down, and then takes it out of the store. If this
@@ -62,12 +67,23 @@ impl Store {
                 "node {id} still has parts of {left} objects: {cause}"
             )));
         }
-        // The last chance to empty its disk. What a running query still reads is left there.
-        if let Err(error) = self.gc().await {
+        if let Err(error) = self.empty_disk(NodeId(id)).await {
             tracing::warn!(node = id, "its old files stay on its disk: {error}");
         }
         self.set_state(id, NodeState::Retired).await?;
         Ok(report)
+    }
+
+    /// The last chance to do so. Waits a little for queries and background repair to let go.
+    async fn empty_disk(&self, node: NodeId) -> Result<()> {
+        for _ in 0..EMPTYING_ATTEMPTS {
+            self.gc().await?;
+            if self.inventory().await.files().all(|(holder, ..)| holder != node) {
+                return Ok(());
+            }
+            tokio::time::sleep(EMPTYING_PAUSE).await;
+        }
+        Err(StoreError::Unavailable("they are in use, or the catalog does not list them".into()))
     }
 
     async fn set_state(&self, id: u32, state: NodeState) -> Result<()> {
