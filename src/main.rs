@@ -14,10 +14,6 @@ use tracing_subscriber::EnvFilter;
 use tracing_subscriber::filter::filter_fn;
 use tracing_subscriber::prelude::*;
 
-/// The system allocator hands large buffers back to the kernel, and pays page faults for each new one.
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 /// Nodes decode and evaluate expressions recursively.
 const STACK_BYTES: usize = 16 << 20;
 

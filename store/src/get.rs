@@ -17,7 +17,7 @@ use crate::{Object, Pin, Result, Store, StoreError, Traffic};
 const READS_IN_FLIGHT: usize = 8;
 /// A get holds this many pieces of this size, whatever the object's.
 const GET_LOOK_AHEAD: usize = 4;
-/// A degraded piece takes k buffers of this size, and the allocator keeps freed ones for a while.
+/// A degraded piece takes k buffers of this size.
 const GET_PIECE_BYTES: u64 = 1 << 20;
 /// A node that answers pings may take this many times longer over a task than is usual.
 const TASK_PATIENCE: u32 = 20;
