@@ -19,6 +19,7 @@ const CACHE_BYTES: usize = 32 << 20;
 
 /// Space that is given up when the disk is full, so that deleting something can still be recorded.
 const RESERVE_BYTES: usize = 256 << 10;
+const SMALL_TXN_BYTES: usize = 4 << 10;
 
 type RedbResult<T> = std::result::Result<T, redb::Error>;
 
@@ -168,15 +169,33 @@ impl Kv for RedbKv {
             let outcome = match attempt() {
                 // Now there is the reserve's space. A conflict could be with the first attempt
                 // itself, so it leaves the outcome unknown.
-                Err(redb::Error::Io(full)) if full.kind() == ErrorKind::StorageFull => {
+                Err(redb::Error::Io(full))
+                    if full.kind() == ErrorKind::StorageFull && may_use_reserve(&txn) =>
+                {
                     attempt()?.then_some(true).ok_or(redb::Error::Io(full))
                 }
                 outcome => outcome,
             };
-            outcome.inspect(|_| shared.refill_reserve())
+            // Opening after a failure takes space too, so it goes first.
+            if shared.open_if_closed().is_ok() {
+                shared.refill_reserve();
+            }
+            outcome
         })
         .await
     }
+}
+
+/// The reserve is for deleting, and for the small records of starting up and collecting.
+fn may_use_reserve(txn: &Txn) -> bool {
+    let mut added = 0;
+    for (_, value) in &txn.writes {
+        match value {
+            Value::Deleted => return true,
+            Value::Durable(bytes) | Value::Leased(bytes) => added += bytes.len(),
+        }
+    }
+    added <= SMALL_TXN_BYTES
 }
 
 fn apply(database: &Database, txn: &Txn) -> RedbResult<bool> {
