@@ -59,7 +59,9 @@ impl Roster {
     /// Gives nodes that are down a moment to show that they are back.
     pub(crate) async fn probe_down(&self, wait: Duration) {
         let down: Vec<_> = self.all().into_iter().filter(|peer| !peer.is_up()).collect();
-        let _ = tokio::time::timeout(wait, join_all(down.iter().map(|peer| peer.probe()))).await;
+        // The first ping can be handed the failure of a connection attempt from before the return.
+        let probe = async |peer: &Arc<Peer>| peer.probe().await || peer.probe().await;
+        let _ = tokio::time::timeout(wait, join_all(down.iter().map(probe))).await;
     }
 
     /// The nodes that take new blocks.

@@ -3,6 +3,7 @@
 import os
 import signal
 import subprocess
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pyarrow as pa
@@ -145,6 +146,8 @@ def test_damaged_blocks(cluster, assert_exact, tmp_path, damage):
                 os.truncate(block, 50_000)
 
     victims = cluster.data_nodes(KEY)[:4]
+    # The leader surveys the store just after nodes join, and would mend the blocks before scrub.
+    time.sleep(5)
     spoil(victims[:3])
     assert_exact(cluster[0])
     assert cluster[1].report("scrub")["damaged_blocks"] == 3
