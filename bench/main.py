@@ -8,6 +8,7 @@ from pathlib import Path
 import failures
 import planning
 import pushdown
+import speed
 import storage
 import tpch_answers
 import traffic
@@ -18,6 +19,7 @@ from harness import report
 from harness.server import ROOT
 
 BENCHMARKS = {
+    "speed": speed,
     "tpch": tpch_answers,
     "storage": storage,
     "pushdown": pushdown,

@@ -7,17 +7,26 @@ mod progress;
 mod rows;
 mod text;
 
-use std::io::{ErrorKind, IsTerminal};
+use std::io::{ErrorKind, IsTerminal, Write};
 use std::process::ExitCode;
 
 use tracing_subscriber::EnvFilter;
 use tracing_subscriber::filter::filter_fn;
 use tracing_subscriber::prelude::*;
 
+/// The system allocator hands large buffers back to the kernel, and pays page faults for each new one.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// Nodes decode and evaluate expressions recursively.
 const STACK_BYTES: usize = 16 << 20;
 
 fn main() -> ExitCode {
+    // Before any code that could use what the CPU lacks.
+    if let Err(problem) = facstore_codec::check_cpu() {
+        let _ = std::io::stderr().write_all(problem.as_bytes());
+        return ExitCode::FAILURE;
+    }
     match run() {
         Ok(()) => ExitCode::SUCCESS,
         // Whoever reads our output has seen enough, as `head` does.
@@ -35,6 +44,7 @@ fn main() -> ExitCode {
     }
 }
 
+#[inline(never)]
 fn run() -> anyhow::Result<()> {
     let cli = configuration::parse()?;
     let wanted = EnvFilter::try_new(cli.log.as_deref().unwrap_or(cli.command.default_log()))?;

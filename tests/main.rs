@@ -3,7 +3,7 @@
 mod durability;
 mod lost_data;
 mod model;
-mod random_predicates;
+mod random_queries;
 mod sql_files;
 mod statistics;
 mod support;

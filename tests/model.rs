@@ -68,6 +68,7 @@ fn limits() -> Limits {
     let timeout = std::time::Duration::from_secs(600);
     Limits {
         memory_bytes: 1 << 30,
+        cache_bytes: 1 << 20,
         spill_dir: std::env::temp_dir(),
         timeout,
         concurrent_statements: 8,

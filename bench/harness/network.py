@@ -1,15 +1,19 @@
 """A network namespace for each node, with one link to its peers and one to etcd and clients."""
 
-import json
 import os
 import subprocess
+from pathlib import Path
 from typing import Self
 
 LINKS = {"outer": "10.70.0", "peer": "10.71.0"}
 
 
-def _ip(command: str) -> str:
-    return subprocess.run(["ip", *command.split()], check=True, capture_output=True).stdout.decode()
+def _run(command: str) -> None:
+    subprocess.run(command.split(), check=True, capture_output=True)
+
+
+def _ip(command: str) -> None:
+    _run(f"ip {command}")
 
 
 class Network:
@@ -27,6 +31,7 @@ class Network:
         """The prefix that runs a command on the host, and its addresses for clients and peers."""
         _ip(f"netns add host{at}")
         self.hosts.append(at)
+        _ip(f"-n host{at} link set lo up")
         for bridge, subnet in LINKS.items():
             _ip(f"link add {bridge}{at} up master {bridge} type veth peer {bridge} netns host{at}")
             _ip(f"-n host{at} address add {subnet}.{at + 1}/24 dev {bridge}")
@@ -38,10 +43,30 @@ class Network:
         """An unplugged link drops packets silently, as a partition does."""
         _ip(f"link set {link}{at} {f'master {link}' if connected else 'nomaster'}")
 
+    def limit(self, megabits: int) -> None:
+        """Each way on every link of every host. The bucket holds a millisecond's worth."""
+        burst = max(megabits * 125, 1 << 17)
+        rule = f"root tbf rate {megabits}mbit burst {burst} latency 50ms"
+        for at in self.hosts:
+            for link in LINKS:
+                _run(f"tc qdisc replace dev {link}{at} {rule}")
+                _run(f"tc -n host{at} qdisc replace dev {link} {rule}")
+
     def between_peers(self, unit: str = "bytes") -> int:
         """All that hosts have sent to each other, by the kernel's counters."""
-        links = json.loads(_ip("-json -statistics link show master peer"))
-        return sum(link["stats64"]["rx"][unit] for link in links)
+        return self._sent("peer", unit)
+
+    def on_all_links(self) -> int:
+        """The bytes that hosts have sent to each other, to etcd and to clients."""
+        return sum(self._sent(link, "bytes") for link in LINKS)
+
+    def _sent(self, link: str, unit: str) -> int:
+        # What a host sends, the bridge's end of its link receives.
+        ends = {f"{link}{at}:" for at in self.hosts}
+        lines = (line.split() for line in Path("/proc/self/net/dev").read_text().splitlines())
+        return sum(
+            int(line[["bytes", "packets"].index(unit) + 1]) for line in lines if line[0] in ends
+        )
 
     def __enter__(self) -> Self:
         return self

@@ -36,12 +36,12 @@ def generate(scale: float) -> Path:
         done.mkdir()
         rows = math.ceil(pq.read_metadata(raw / "lineitem.parquet").num_rows / ROW_GROUPS)
         for table in TABLES:
-            data = pq.read_table(raw / f"{table}.parquet")
-            plain = [
-                f.with_type(pa.string()) if f.type == "string_view" else f for f in data.schema
-            ]
-            data = data.cast(pa.schema(plain))
-            pq.write_table(data, done / f"{table}.parquet", row_group_size=rows)
+            source = pq.ParquetFile(raw / f"{table}.parquet")
+            fields = source.schema_arrow
+            plain = [f.with_type(pa.string()) if f.type == "string_view" else f for f in fields]
+            with pq.ParquetWriter(done / f"{table}.parquet", pa.schema(plain)) as writer:
+                for batch in source.iter_batches(rows):
+                    writer.write_batch(batch.cast(writer.schema), row_group_size=rows)
         with suppress(OSError):  # Another process may have been quicker.
             done.rename(folder)
     return folder

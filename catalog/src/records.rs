@@ -256,7 +256,8 @@ impl ObjectRecord {
         self.shape.and_then(|_| TableName::of_key(&self.key))
     }
 
-    pub(crate) fn durable(&self) -> Value {
+    /// For a peer that is to read the object as this process sees it.
+    pub fn encode(&self) -> Vec<u8> {
         let blocks = self.stripes.iter().flatten();
         let (block_nodes, block_lengths) = blocks.map(|&(node, len)| (node.0, len)).unzip();
         let stored = StoredObject {
@@ -271,7 +272,15 @@ impl ObjectRecord {
             rows: self.rows,
             shape: self.shape,
         };
-        stored.durable()
+        stored.seal()
+    }
+
+    pub fn decode(key: &str, bytes: Vec<u8>) -> Result<Self> {
+        Self::open(&Entry { key: object_key(key), value: bytes.into(), revision: 0 })
+    }
+
+    pub(crate) fn durable(&self) -> Value {
+        Value::Durable(self.encode())
     }
 
     pub(crate) fn open(entry: &Entry) -> Result<Self> {

@@ -7,11 +7,16 @@ use crate::Code;
 /// One slice of every block fits in the CPU's cache, which is worth a third in speed.
 const SLICE_BYTES: usize = 64 << 10;
 
-/// Fails on an x86-64 CPU that lacks the instructions the coder is compiled for.
+/// Fails on an x86-64 CPU that lacks the instructions that facstore is compiled for.
 pub fn check_cpu() -> Result<(), &'static str> {
+    // The build assumes them, so `is_x86_feature_detected!` would be true without asking the CPU.
     #[cfg(target_arch = "x86_64")]
-    if !(is_x86_feature_detected!("avx2") && is_x86_feature_detected!("bmi2")) {
-        return Err("this CPU lacks AVX2 or BMI2: facstore needs Haswell (2013) or later");
+    {
+        use std::arch::x86_64::__cpuid_count;
+        const AVX2_AND_BMI2: u32 = 1 << 5 | 1 << 8;
+        if __cpuid_count(0, 0).eax < 7 || __cpuid_count(7, 0).ebx & AVX2_AND_BMI2 != AVX2_AND_BMI2 {
+            return Err("this CPU lacks AVX2 or BMI2: facstore needs Haswell (2013) or later\n");
+        }
     }
     Ok(())
 }

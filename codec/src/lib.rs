@@ -3,11 +3,13 @@
 //! Everything here is a function of its arguments: this crate never opens a file or a socket,
 //! and knows nothing of nodes, catalogs or SQL.
 
+pub mod bit_pack;
 pub mod block;
 mod code;
 pub mod envelope;
 mod erasure;
 mod ids;
+mod key_set;
 mod layout;
 mod manifest;
 pub mod parquet_file;
@@ -18,6 +20,7 @@ pub use code::Code;
 pub use envelope::FormatError;
 pub use erasure::{Coder, check_cpu};
 pub use ids::{BlockId, NodeId, ObjectId};
+pub use key_set::KeySet;
 pub use layout::{Budget, Chunk, Extent, Layout, Plan};
 pub use manifest::{Manifest, ParquetPart};
 pub use row_mask::RowMask;

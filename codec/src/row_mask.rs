@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use arrow::array::{AsArray, BooleanArray, BooleanBufferBuilder};
+use arrow::array::BooleanBufferBuilder;
 use arrow::buffer::{BooleanBuffer, Buffer};
 use roaring::RoaringBitmap;
 
@@ -74,26 +74,57 @@ impl RowMask {
 
     /// The selected rows that `verdicts`, one bit for each in order, keeps. Rows past its end go.
     pub fn scatter(&self, verdicts: &BooleanBuffer) -> Self {
-        let mut bits = BooleanBufferBuilder::new(self.rows());
-        let mut used = 0;
-        for (start, end) in self.bits.set_slices() {
-            let run = (end - start).min(verdicts.len() - used);
-            bits.append_n(start - bits.len(), false);
-            bits.append_buffer(&verdicts.slice(used, run));
-            used += run;
-            if used == verdicts.len() {
-                break;
-            }
+        if self.is_all() && verdicts.len() == self.rows() {
+            return verdicts.clone().into();
         }
-        bits.append_n(self.rows() - bits.len(), false);
-        bits.finish().into()
+        let mut kept = verdicts.set_indices().peekable();
+        let mut before = 0;
+        let words = self.bits.bit_chunks().iter_padded().map(|word| {
+            let (mut rest, mut skipped, mut result) = (word, before, 0);
+            before += word.count_ones() as usize;
+            while let Some(position) = kept.next_if(|&position| position < before) {
+                (skipped..position).for_each(|_| rest &= rest - 1);
+                skipped = position;
+                result |= rest & rest.wrapping_neg();
+            }
+            result
+        });
+        BooleanBuffer::new(Buffer::from_vec(words.collect::<Vec<u64>>()), 0, self.rows()).into()
     }
 
-    /// For each selected row in order, whether `other` holds it.
-    pub fn gather(&self, other: &Self) -> BooleanBuffer {
-        let array = |mask: &Self| BooleanArray::new(mask.bits.clone(), None);
-        let gathered = arrow::compute::filter(&array(other), &array(self));
-        gathered.expect("masks of one row group").as_boolean().values().clone()
+    /// Only the rows in `range`, numbered from its start.
+    pub fn slice(&self, range: Range<usize>) -> Self {
+        let bits = self.bits.slice(range.start, range.len());
+        if self.is_all() { Self { bits, count: range.len() } } else { bits.into() }
+    }
+
+    /// Where the next `count` selected rows from `start` on end, or the last row if there are fewer.
+    pub fn end_of_next(&self, start: usize, mut count: usize) -> usize {
+        if self.is_all() {
+            return self.rows().min(start + count);
+        }
+        let rest = self.bits.slice(start, self.rows() - start);
+        for (number, mut word) in rest.bit_chunks().iter_padded().enumerate() {
+            if let Some(more @ 1..) = count.checked_sub(word.count_ones() as usize) {
+                count = more;
+                continue;
+            }
+            (1..count).for_each(|_| word &= word - 1);
+            return start + number * 64 + word.trailing_zeros() as usize + 1;
+        }
+        self.rows()
+    }
+
+    /// About the length of [`Self::encode`], found far more cheaply.
+    pub fn encoded_bytes(&self) -> u64 {
+        let rarer = self.count.min(self.rows() - self.count);
+        if rarer == 0 {
+            return 1;
+        }
+        let starts = |word: u64| (word & !(word << 1)).count_ones() as usize;
+        let words = self.bits.bit_chunks().iter_padded();
+        let runs: usize = words.filter(|&word| word != u64::MAX).map(starts).sum();
+        (self.rows() / 8).min(2 * rarer).min(4 * runs) as u64 + 16
     }
 
     pub fn encode(&self) -> Vec<u8> {
@@ -175,11 +206,14 @@ mod tests {
     }
 
     #[test]
-    fn scatter_undoes_gather() {
+    fn positions_count_among_the_selected_rows() {
         let mut rng = StdRng::seed_from_u64(3);
         for share in [0.0, 0.1, 0.9, 1.0] {
             let (a, b) = (random(&mut rng, 999, share), random(&mut rng, 999, 0.5));
-            assert_eq!(a.scatter(&a.gather(&b)), a.and(&b));
+            let verdicts = a.bits().set_indices().map(|row| b.bits().value(row)).collect();
+            assert_eq!(a.scatter(&verdicts), a.and(&b));
+            let tenth = a.bits().set_indices().filter(|&row| row >= 70).nth(9);
+            assert_eq!(a.end_of_next(70, 10), tenth.map_or(999, |row| row + 1));
             assert!(a.first(10).bits().set_indices().eq(a.bits().set_indices().take(10)));
         }
     }

@@ -5,11 +5,13 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 
 use datafusion::common::Result;
-use datafusion::execution::SessionState;
+use datafusion::execution::{SessionState, TaskContext};
 use facstore_catalog::{Table, TableName};
 use facstore_store::{Pin, Store};
 use tokio::sync::{Mutex, Semaphore};
 
+use crate::cost::Backlog;
+use crate::load::ChunkCache;
 use crate::query_log::{Query, QueryLog};
 use crate::scan::Footers;
 use crate::{Limits, external};
@@ -18,7 +20,13 @@ use crate::{Limits, external};
 #[derive(Debug)]
 pub(crate) struct Shared {
     pub(crate) store: Arc<Store>,
-    pub(crate) footers: Arc<Footers>,
+    pub(crate) footers: Footers,
+    pub(crate) chunks: ChunkCache,
+    pub(crate) backlog: Backlog,
+    /// Default settings and the memory pool, for what a task runs.
+    pub(crate) task_context: Arc<TaskContext>,
+    /// For queries that run across the nodes.
+    pub(crate) distributed_slots: Arc<Semaphore>,
     pub(crate) log: QueryLog,
     pub(crate) base: SessionState,
     pub(crate) limits: Limits,

@@ -19,12 +19,17 @@ use tokio::runtime::Runtime;
 use tokio::sync::Semaphore;
 
 use crate::context::{Caller, Context, Shared};
+use crate::cost::Backlog;
+use crate::load::ChunkCache;
+use crate::options::Options;
+use crate::peers::Peers;
 use crate::query_log::{Query, QueryLog};
-use crate::running::{Running, joined, start};
-use crate::settings::{Pushdown, Settings};
+use crate::running::{Running, joined};
+use crate::scan::Footers;
+use crate::settings::Settings;
 use crate::sql::{self, CATALOG_NAME, Kind, Planned, Tables};
 use crate::write::{self, Ingest};
-use crate::{Limits, Refusal};
+use crate::{Limits, Refusal, distributed, rules};
 
 /// Planning recurses over expressions.
 const STACK_BYTES: usize = 128 << 20;
@@ -32,6 +37,8 @@ const STACK_BYTES: usize = 128 << 20;
 #[derive(Debug)]
 pub struct Engine {
     shared: Arc<Shared>,
+    /// Other nodes are served until this is dropped.
+    _peers: Arc<Peers>,
     /// `None` only while being dropped.
     runtime: Option<Runtime>,
 }
@@ -79,7 +86,7 @@ impl Engine {
             .with_default_catalog_and_schema(CATALOG_NAME, DEFAULT_SCHEMA)
             .with_create_default_catalog_and_schema(false)
             .with_information_schema(true)
-            .with_option_extension(Pushdown::default())
+            .with_option_extension(Options::default())
             .set_bool("datafusion.optimizer.enable_aggregate_dynamic_filter_pushdown", false);
         let pool =
             TrackConsumersPool::new(FairSpillPool::new(limits.memory_bytes), NonZero::<usize>::MIN);
@@ -92,6 +99,7 @@ impl Engine {
         let base = SessionStateBuilder::new_with_default_features()
             .with_config(config)
             .with_runtime_env(environment)
+            .with_physical_optimizer_rules(rules::for_one_node())
             .build();
         let runtime = tokio::runtime::Builder::new_multi_thread()
             .thread_name("facstore-query")
@@ -99,16 +107,21 @@ impl Engine {
             .enable_all()
             .build()?;
         let slots = Arc::new(Semaphore::new(limits.concurrent_statements));
-        let shared = Shared {
+        let shared = Arc::new(Shared {
             store,
-            footers: Arc::default(),
+            footers: Footers::default(),
+            chunks: ChunkCache::new(limits.cache_bytes),
+            backlog: Backlog::default(),
+            task_context: base.task_ctx(),
+            distributed_slots: Arc::new(Semaphore::new(distributed::MAX_QUERIES)),
             log: QueryLog::default(),
             base,
             limits,
             slots,
             retrying: ().into(),
-        };
-        Ok(Self { shared: Arc::new(shared), runtime: Some(runtime) })
+        });
+        let _peers = Peers::serve(&shared, runtime.handle().clone());
+        Ok(Self { shared, _peers, runtime: Some(runtime) })
     }
 
     /// Has no effect. With no parameters given, describes the statement before any are bound.
@@ -266,10 +279,10 @@ async fn execute(context: &Arc<Context>, request: &Request) -> Result<Outcome> {
     let planned = sql::plan(context, &request.sql, &request.settings).await?;
     Ok(match planned.kind {
         Kind::Set(settings) => Outcome::Set(settings),
-        Kind::Query => Outcome::Rows(
-            start(&planned.state, &sql::bind(planned.plan, &sql::only_row(&request.parameters)?)?)
-                .await?,
-        ),
+        Kind::Query => {
+            let plan = sql::bind(planned.plan, &sql::only_row(&request.parameters)?)?;
+            Outcome::Rows(distributed::start(context, planned.state, plan).await?)
+        }
         Kind::Write { .. } => Outcome::Changed(write::run(context, planned, request).await?),
     })
 }

@@ -4,13 +4,21 @@
 //! This is the only crate that plans or runs a query. It knows nothing of Flight, of how a caller
 //! logged in, or of how a request reaches a node.
 
+mod aggregate;
 mod column;
 mod context;
+mod cost;
+mod distributed;
 mod engine;
 mod filter;
+mod formula;
 mod limits;
+mod load;
+mod options;
+mod peers;
 mod prune;
 mod query_log;
+mod rules;
 mod running;
 mod scan;
 mod settings;
@@ -18,6 +26,7 @@ mod sql;
 mod system;
 mod table;
 mod task;
+mod top;
 mod write;
 
 pub use context::Caller;
@@ -25,10 +34,14 @@ pub use engine::{Description, Engine, Outcome, Request, TableInfo};
 pub use limits::{Limits, MAX_SQL_BYTES, Refusal};
 pub use settings::Settings;
 pub use sql::{CATALOG_NAME, split_statements};
-pub use task::ChunkTasks;
 pub use write::Ingest;
 
 /// A storage error, in the form that survives the trip up through a plan.
 fn external(error: impl Into<facstore_store::StoreError>) -> datafusion::error::DataFusionError {
     datafusion::error::DataFusionError::External(Box::new(error.into()))
+}
+
+/// An error for what a peer has sent.
+fn malformed(cause: impl std::fmt::Display) -> datafusion::error::DataFusionError {
+    datafusion::common::exec_datafusion_err!("malformed task or answer: {cause}")
 }

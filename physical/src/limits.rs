@@ -11,6 +11,8 @@ pub const MAX_SQL_BYTES: usize = 1 << 20;
 pub struct Limits {
     /// For all running queries together. Sorts and groupings spill past it; others fail.
     pub memory_bytes: usize,
+    /// For decoded chunks, beside `memory_bytes`.
+    pub cache_bytes: u64,
     pub spill_dir: PathBuf,
     /// From a statement's start until its last row has been taken.
     pub timeout: Duration,

@@ -94,6 +94,11 @@ impl Query {
         counters
     }
 
+    /// For a plan that is given up before it has run.
+    pub(crate) fn forget_scans(&self) {
+        lock(&self.scans).clear();
+    }
+
     pub(crate) fn total(&self, counter: Counter) -> u64 {
         lock(&self.scans).iter().map(|scan| scan.get(counter)).sum()
     }

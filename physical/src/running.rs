@@ -7,8 +7,8 @@ use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{DataFusionError, Result};
 use datafusion::execution::{SendableRecordBatchStream, SessionState};
 use datafusion::logical_expr::LogicalPlan;
-use datafusion::physical_plan::execute_stream;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::{ExecutionPlan, execute_stream};
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
 
@@ -98,10 +98,18 @@ pub(crate) async fn joined<T: 'static>(task: SpawnedTask<Result<T>>) -> Result<T
     task.await.map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))?
 }
 
+/// Runs a plan on this node, with the others only scanning for it.
 pub(crate) async fn start(
     state: &SessionState,
     plan: &LogicalPlan,
 ) -> Result<SendableRecordBatchStream> {
+    execute_stream(physical_plan(state, plan).await?, state.task_ctx())
+}
+
+pub(crate) async fn physical_plan(
+    state: &SessionState,
+    plan: &LogicalPlan,
+) -> Result<Arc<dyn ExecutionPlan>> {
     let plan = state.optimize(plan)?;
     // A query that only picks rows and columns gains nothing from partitions, as the scan works
     // ahead on its own. Without them, its rows come in the order of the files.
@@ -121,8 +129,5 @@ pub(crate) async fn start(
     if !plan.exists(computes)? {
         state.to_mut().config_mut().options_mut().execution.target_partitions = 1;
     }
-    execute_stream(
-        state.query_planner().create_physical_plan(&plan, state.as_ref()).await?,
-        state.task_ctx(),
-    )
+    state.query_planner().create_physical_plan(&plan, state.as_ref()).await
 }

@@ -1,19 +1,16 @@
 //! What SET may change for a connection.
 
 use std::collections::BTreeMap;
-use std::fmt;
 use std::str::FromStr;
 use std::sync::Arc;
 
 use datafusion::common::{Result, plan_err};
-use datafusion::config::{ConfigEntry, ConfigExtension, ConfigOptions, ExtensionOptions};
 use datafusion::execution::{FunctionRegistry, SessionState};
 
-const PUSHDOWN: &str = "facstore.pushdown";
 pub(crate) const SCHEMA: &str = "datafusion.catalog.default_schema";
 const TIME_ZONE: &str = "datafusion.execution.time_zone";
 /// Options that only shape a plan. Others reach the server's files, memory or catalog.
-const OPEN_FAMILIES: [&str; 2] = ["datafusion.optimizer.", "datafusion.explain."];
+const OPEN_FAMILIES: [&str; 3] = ["facstore.", "datafusion.optimizer.", "datafusion.explain."];
 const BOUNDED: [(&str, usize); 3] = [
     ("datafusion.execution.target_partitions", 256),
     ("datafusion.execution.batch_size", 1 << 20),
@@ -77,75 +74,11 @@ fn check(name: &str, value: &str) -> Result<()> {
         }
         Some((_, most)) => plan_err!("{name} must be from 1 to {most}"),
         None if name == TIME_ZONE => Ok(arrow::array::timezone::Tz::from_str(value).map(drop)?),
-        None if name == PUSHDOWN
-            || name == SCHEMA
-            || OPEN_FAMILIES.iter().any(|family| name.starts_with(family)) =>
-        {
+        None if name == SCHEMA || OPEN_FAMILIES.iter().any(|family| name.starts_with(family)) => {
             Ok(())
         }
         None => plan_err!(
-            "{name:?} cannot be set; {PUSHDOWN}, schema, the time zone and DataFusion's optimizer options can"
+            "{name:?} cannot be set; facstore.pushdown, facstore.distribute, facstore.cache, schema, the time zone and DataFusion's optimizer options can"
         ),
-    }
-}
-
-/// Where a scan's work runs.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) enum Pushdown {
-    /// Filter on the nodes, and project each chunk by whichever route moves fewer bytes.
-    #[default]
-    Auto,
-    Always,
-    /// Fetch compressed chunks and do everything at the coordinator.
-    Never,
-}
-
-impl Pushdown {
-    pub(crate) fn of(options: &ConfigOptions) -> Self {
-        options.extensions.get::<Self>().copied().unwrap_or_default()
-    }
-}
-
-impl fmt::Display for Pushdown {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
-            Self::Auto => "auto",
-            Self::Always => "always",
-            Self::Never => "never",
-        })
-    }
-}
-
-impl ConfigExtension for Pushdown {
-    const PREFIX: &'static str = "facstore";
-}
-
-impl ExtensionOptions for Pushdown {
-    fn as_any(&self) -> &dyn std::any::Any {
-        self
-    }
-
-    fn as_any_mut(&mut self) -> &mut dyn std::any::Any {
-        self
-    }
-
-    fn cloned(&self) -> Box<dyn ExtensionOptions> {
-        Box::new(*self)
-    }
-
-    fn set(&mut self, _: &str, value: &str) -> Result<()> {
-        match [Self::Auto, Self::Always, Self::Never]
-            .iter()
-            .find(|mode| mode.to_string().eq_ignore_ascii_case(value))
-        {
-            Some(mode) => *self = *mode,
-            None => return plan_err!("{PUSHDOWN} is 'auto', 'always' or 'never', not {value:?}"),
-        }
-        Ok(())
-    }
-
-    fn entries(&self) -> Vec<ConfigEntry> {
-        let description = "Where scans filter and project: auto, always (on the nodes) or never";
-        vec![ConfigEntry { key: PUSHDOWN.into(), value: Some(self.to_string()), description }]
     }
 }

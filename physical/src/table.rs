@@ -1,6 +1,5 @@
 //! A stored table, as one query sees it.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
@@ -13,12 +12,10 @@ use datafusion::physical_plan::ExecutionPlan;
 use facstore_catalog::{ObjectRecord, Table, TableName};
 use facstore_store::Pin;
 
-use crate::context::{Context, Shared};
-use crate::external;
+use crate::context::Context;
 use crate::filter::Filter;
-use crate::prune::Pruner;
-use crate::scan::{File, Scan, ScanExec};
-use crate::settings::Pushdown;
+use crate::options::Options;
+use crate::scan::{Scan, ScanExec, ScanRequest};
 
 /// The column that numbers a snapshot's rows from 0, for the statements that change them.
 pub(crate) const ROW_NUMBER: &str = "facstore row number";
@@ -81,41 +78,21 @@ impl TableProvider for StoredTable {
         filters: &[Expr],
         limit: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let Shared { store, footers, .. } = self.context.shared.as_ref();
-        let projection =
-            projection.cloned().unwrap_or_else(|| (0..self.schema.fields().len()).collect());
-        let filter = Filter::new(filters, &self.schema, state)?;
-        let read: BTreeSet<_> =
-            filter.iter().flat_map(Filter::columns).chain(projection.iter().copied()).collect();
-        let mut files = Vec::new();
-        for object in store.load(&self.objects).await.map_err(external)? {
-            let footer = footers.footer(&object)?;
-            files.push(File::new(
-                object,
-                footer,
-                (&self.snapshot.schema, &self.schema),
-                read.iter().copied(),
-            )?);
-        }
+        let all = || (0..self.schema.fields().len()).collect();
         let condition =
             conjunction(filters.to_vec()).map(|all| format!(", filter={}", all.human_display()));
-        let label = format!("table={}{}", self.snapshot.name, condition.unwrap_or_default());
-        let scan = Scan {
-            store: store.clone(),
-            footers: footers.clone(),
-            _pin: self.pin.clone(),
+        let request = ScanRequest {
+            label: format!("table={}{}", self.snapshot.name, condition.unwrap_or_default()),
+            objects: self.objects.clone(),
+            stored_schema: self.snapshot.schema.clone(),
             table_schema: self.schema.clone(),
-            output_schema: Arc::new(self.schema.project(&projection)?),
-            row_number: projection
-                .iter()
-                .copied()
-                .find(|&id| id == self.snapshot.schema.fields().len()),
-            projection,
-            filter: filter.map(|filter| (filter.clone(), Pruner::new(&filter))),
+            projection: projection.cloned().unwrap_or_else(all),
+            filter: Filter::new(filters, &self.schema, state)?,
             limit,
-            pushdown: Pushdown::of(state.config_options()),
-            counters: self.context.query.new_scan(),
+            options: Options::of(state.config_options()),
         };
-        Ok(Arc::new(ScanExec::new(scan, label, files)))
+        let (shared, counters) = (self.context.shared.clone(), self.context.query.new_scan());
+        let scan = Scan::new(request, shared, counters, Some(self.pin.clone()))?;
+        Ok(Arc::new(ScanExec::plan(scan).await?))
     }
 }

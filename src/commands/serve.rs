@@ -4,9 +4,9 @@ use std::net::SocketAddr;
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use facstore_flight_server::{Auth, Server};
-use facstore_physical::{ChunkTasks, Engine, Limits};
+use facstore_physical::{Engine, Limits};
 use facstore_store::{Config, Embedded, Joining, UpkeepConfig};
 use futures::FutureExt;
 use futures::future::{BoxFuture, Shared};
@@ -45,7 +45,6 @@ pub(super) async fn start(
     joining: Option<Joining>,
     stop: Stop,
 ) -> Result<(String, impl Future<Output = Result<()>> + use<>)> {
-    facstore_codec::check_cpu().map_err(|problem| anyhow!(problem))?;
     let identity = tls::identity(&options.tls_cert, &options.tls_key, "--tls-cert and --tls-key")?;
     let auth = auth(data, options, resolve(&options.listen).await?, identity.is_some())?;
     let upkeep = UpkeepConfig {
@@ -55,20 +54,17 @@ pub(super) async fn start(
     };
     let config =
         Config { code: options.code, budget: options.budget, spool_dir: data.into(), upkeep };
-    let runner = std::sync::Arc::new(ChunkTasks::default());
     // A port that is taken should stop a node before it has joined anything.
     drop(bind(&options.listen).await?);
     let store = match joining {
         Some(_) if !options.node_dir.is_empty() => {
             bail!("a cluster node has one directory; run a node for each disk")
         }
-        Some(joining) => joining.start(data, config, runner).await?,
-        None => {
-            Embedded::in_dir(data, &options.node_dir, &config).await?.start(config, runner).await?
-        }
+        Some(joining) => joining.start(data, config).await?,
+        None => Embedded::in_dir(data, &options.node_dir, &config).await?.start(config).await?,
     };
     let server =
-        Server::new(store.clone(), Engine::new(store.clone(), limits(data, options))?, auth);
+        Server::new(store.clone(), Engine::new(store.clone(), limits(data, options)?)?, auth);
 
     // Bound last, so that a client that can connect also gets answers.
     let listener = bind(&options.listen).await?;
@@ -119,16 +115,20 @@ fn auth(data: &Path, options: &ServerOptions, address: SocketAddr, has_tls: bool
 }
 
 /// Call once the store has locked `data`, since this clears the spills of an earlier run.
-fn limits(data: &Path, options: &ServerOptions) -> Limits {
+fn limits(data: &Path, options: &ServerOptions) -> Result<Limits> {
+    let memory = options.memory_limit.unwrap_or_else(|| available_memory() / 2);
+    let cache = options.cache_size.unwrap_or(memory / 4);
+    ensure!(cache < memory, "--cache-size is part of --memory-limit, so it must be smaller");
     let spill_dir = data.join(SPILL_DIR);
     // If this fails, the space stays taken and nothing else is wrong.
     let _ = std::fs::remove_dir_all(&spill_dir);
-    Limits {
-        memory_bytes: options.memory_limit.unwrap_or_else(|| available_memory() / 2) as usize,
+    Ok(Limits {
+        memory_bytes: (memory - cache) as usize,
+        cache_bytes: cache,
         spill_dir,
         timeout: options.query_timeout,
         concurrent_statements: options.max_queries as usize,
-    }
+    })
 }
 
 /// The machine's memory or its container's, and a guess where neither can be read.

@@ -12,7 +12,7 @@ use crate::enrol::{Applicant, establish, members};
 use crate::node::Node;
 use crate::peer::{Peer, Transport};
 use crate::wire::{FaultKind, Reply, Request};
-use crate::{Config, DEFAULT_CODE, Disk, LocalDisk, Result, Store, StoreError, TaskRunner};
+use crate::{Config, DEFAULT_CODE, Disk, LocalDisk, Result, Store, StoreError};
 
 const CATALOG_FILE: &str = "catalog.redb";
 pub(crate) const NODES_DIR: &str = "nodes";
@@ -51,7 +51,7 @@ impl Embedded {
     }
 
     /// Brings the nodes up. Those whose directory is missing or is not theirs stay down.
-    pub async fn start(self, config: Config, runner: Arc<dyn TaskRunner>) -> Result<Arc<Store>> {
+    pub async fn start(self, config: Config) -> Result<Arc<Store>> {
         let apply = |(address, disk)| Applicant::new(disk, address, String::new());
         let mut applicants = self.disks.into_iter().map(apply).collect::<Result<Vec<_>>>()?;
         let identities: Vec<_> = applicants.iter().filter_map(|a| a.found.as_ref().ok()).collect();
@@ -81,8 +81,11 @@ impl Embedded {
             if node.state() != NodeState::Retired {
                 let files = Arc::new(files);
                 all_files.push(files.clone());
-                let local =
-                    Node { files, runner: runner.clone(), activity: store.activity.clone() };
+                let local = Node {
+                    files,
+                    queries: store.queries.clone(),
+                    activity: store.activity.clone(),
+                };
                 store.roster.insert(Peer::new(node, Arc::new(local), false));
             }
         }

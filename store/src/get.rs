@@ -6,12 +6,10 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use facstore_catalog::{CatalogError, ObjectRecord, Table, TableName};
-use facstore_codec::NodeId;
 use futures::stream::{self, Stream, StreamExt, TryStreamExt};
-use tokio::time::{Instant, sleep, timeout};
 
 use crate::read::StripeRead;
-use crate::wire::{Call, MAX_NAMES, MAX_PIECE_BYTES};
+use crate::wire::{MAX_NAMES, MAX_PIECE_BYTES};
 use crate::{Object, Pin, Result, Store, StoreError, Traffic};
 
 const READS_IN_FLIGHT: usize = 8;
@@ -19,8 +17,6 @@ const READS_IN_FLIGHT: usize = 8;
 const GET_LOOK_AHEAD: usize = 4;
 /// A degraded piece takes k buffers of this size.
 const GET_PIECE_BYTES: u64 = 1 << 20;
-/// A node that answers pings may take this many times longer over a task than is usual.
-const TASK_PATIENCE: u32 = 20;
 
 /// Ranges of one block that travel in one request.
 #[derive(Default)]
@@ -152,38 +148,6 @@ impl Store {
                 _ => Ok(piece),
             }
         }))
-    }
-
-    /// Runs a query's task over about `bytes` of a node's blocks. `None` means that the node
-    /// failed or is too slow, and that the caller should read the blocks and do the work itself.
-    pub async fn run_task(
-        &self,
-        node: NodeId,
-        task: Bytes,
-        bytes: u64,
-        traffic: &Traffic,
-    ) -> Option<Bytes> {
-        let peer = self.roster.get(node).filter(|peer| !peer.is_slow())?;
-        let asked = Instant::now();
-        let given_up = async {
-            for _ in 0..TASK_PATIENCE {
-                sleep(self.hedging.tasks.delay(bytes)).await;
-                // A ping tells a long task from a frozen node.
-                let ping = timeout(self.hedging.reads.delay(0) * 5, peer.knock(Call::Ping(())));
-                if !matches!(ping.await, Ok(Ok(_))) {
-                    break;
-                }
-            }
-            peer.set_slow(true);
-        };
-        let reply = tokio::select! {
-            biased;
-            reply = peer.call(Call::Task(task), traffic) => reply,
-            () = given_up => return None,
-        };
-        let reply = reply.inspect_err(|fault| tracing::debug!("task failed: {fault}")).ok()?;
-        self.hedging.tasks.record(asked, bytes);
-        Some(reply.data)
     }
 }
 

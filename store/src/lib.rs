@@ -12,10 +12,12 @@ mod enrol;
 mod error;
 mod get;
 mod hedge;
+mod link;
 mod manifests;
 mod node;
 mod object;
 mod peer;
+mod queries;
 mod read;
 mod roster;
 mod spool;
@@ -32,13 +34,13 @@ use facstore_codec::{Code, Manifest, ObjectId};
 use tokio::sync::{Notify, Semaphore};
 
 pub use activity::Pin;
-pub use cluster::Joining;
+pub use cluster::{Joining, StageChannel};
 pub use disk::{Disk, LocalDisk, write_in_steps};
 pub use embedded::Embedded;
 pub use error::StoreError;
-pub use node::{LocalBlocks, TaskRunner};
 pub use object::{ChunkPlace, Object};
 pub use peer::Traffic;
+pub use queries::QueryService;
 pub use spool::Spool;
 pub use upkeep::{
     Collected, Health, NodeHealth, Progress, Recovered, Repaired, Scrubbed, UpkeepConfig,
@@ -75,6 +77,7 @@ pub struct Store {
     roster: roster::Roster,
     throttle: upkeep::Throttle,
     activity: Arc<activity::Activity>,
+    queries: Arc<queries::ServiceSlot>,
     hedging: hedge::Hedging,
     encoding: Semaphore,
     manifests: moka::sync::Cache<ObjectId, Arc<Manifest>>,
@@ -99,6 +102,7 @@ impl Store {
             code,
             roster: roster::Roster::default(),
             activity,
+            queries: Arc::default(),
             hedging: hedge::Hedging::default(),
             encoding: Semaphore::new(MAX_ENCODING_PUTS),
             manifests: moka::sync::Cache::builder()

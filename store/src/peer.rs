@@ -35,8 +35,8 @@ impl Traffic {
         self.0.load(Ordering::Relaxed)
     }
 
-    fn add(&self, bytes: usize) {
-        self.0.fetch_add(bytes as u64, Ordering::Relaxed);
+    pub fn add(&self, bytes: u64) {
+        self.0.fetch_add(bytes, Ordering::Relaxed);
     }
 }
 
@@ -51,7 +51,7 @@ pub(crate) struct Peer {
     pub(crate) id: NodeId,
     transport: Arc<dyn Transport>,
     /// A cluster node's own blocks cross no network. An embedded store counts every node's.
-    is_self: bool,
+    pub(crate) is_self: bool,
     outage: watch::Sender<Option<Outage>>,
     state: Mutex<State>,
 }
@@ -148,11 +148,11 @@ impl Peer {
     ) -> Result<Reply, Fault> {
         let traffic = (!self.is_self).then_some(traffic);
         let request = Request { node: self.id.0, call: Some(call) };
-        traffic.inspect(|traffic| traffic.add(request.encoded_len()));
+        traffic.inspect(|traffic| traffic.add(request.encoded_len() as u64));
         let Ok(mut reply) = timeout(deadline, self.transport.send(request)).await else {
             return Err(self.blame(FaultKind::Failed.because(format!("no answer in {deadline:?}"))));
         };
-        traffic.inspect(|traffic| traffic.add(reply.encoded_len()));
+        traffic.inspect(|traffic| traffic.add(reply.encoded_len() as u64));
         match reply.fault.take() {
             None => {
                 self.state().answered = Some(Instant::now());

@@ -8,8 +8,10 @@ use facstore_catalog::NodeState;
 use facstore_codec::NodeId;
 use facstore_placement::Candidate;
 use futures::future::join_all;
+use tokio::time::Instant;
 
 use crate::Traffic;
+use crate::link::Link;
 use crate::peer::Peer;
 use crate::wire::{Call, Fault, FaultKind, Reply};
 
@@ -19,20 +21,23 @@ pub(crate) const BRIEF_WAIT: Duration = Duration::from_millis(200);
 pub(crate) const LAST_WAIT: Duration = Duration::from_secs(2);
 
 #[derive(Debug, Default)]
-pub(crate) struct Roster(RwLock<BTreeMap<NodeId, Arc<Peer>>>);
+pub(crate) struct Roster {
+    peers: RwLock<BTreeMap<NodeId, Arc<Peer>>>,
+    pub(crate) link: Link,
+}
 
 impl Roster {
     pub(crate) fn insert(&self, peer: Peer) {
-        self.0.write().unwrap_or_else(PoisonError::into_inner).insert(peer.id, Arc::new(peer));
+        self.peers.write().unwrap_or_else(PoisonError::into_inner).insert(peer.id, Arc::new(peer));
     }
 
     pub(crate) fn get(&self, id: NodeId) -> Option<Arc<Peer>> {
-        self.0.read().unwrap_or_else(PoisonError::into_inner).get(&id).cloned()
+        self.peers.read().unwrap_or_else(PoisonError::into_inner).get(&id).cloned()
     }
 
     /// Leaves out retired nodes. Their processes may live on, as coordinators only.
     pub(crate) fn all(&self) -> Vec<Arc<Peer>> {
-        let peers = self.0.read().unwrap_or_else(PoisonError::into_inner);
+        let peers = self.peers.read().unwrap_or_else(PoisonError::into_inner);
         peers
             .values()
             .filter(|peer| peer.state().record.state() != NodeState::Retired)
@@ -46,10 +51,18 @@ impl Roster {
         call: Call,
         traffic: &Traffic,
     ) -> Result<Reply, Fault> {
-        match self.get(id) {
-            Some(peer) => peer.call(call, traffic).await,
-            None => Err(FaultKind::Down.because(format!("node {id} is not a member"))),
+        let stranger = || FaultKind::Down.because(format!("node {id} is not a member"));
+        let (peer, asked) = (self.get(id).ok_or_else(stranger)?, Instant::now());
+        let reply = peer.call(call, traffic).await?;
+        if !peer.is_self {
+            let served = Duration::from_micros(reply.service_micros);
+            self.link.record(
+                reply.data.len(),
+                asked.elapsed().saturating_sub(served),
+                Instant::now(),
+            );
         }
+        Ok(reply)
     }
 
     pub(crate) async fn probe_all(&self) {

@@ -139,6 +139,9 @@ pub(crate) struct Reply {
     pub(crate) next_shard: Option<u32>,
     #[prost(message, optional, tag = "6")]
     pub(crate) activity: Option<ActivityReport>,
+    /// How long the node took. The rest of the wait was the network's.
+    #[prost(uint64, tag = "7")]
+    pub(crate) service_micros: u64,
 }
 
 #[derive(Clone, PartialEq, Message, thiserror::Error)]

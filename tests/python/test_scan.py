@@ -58,11 +58,12 @@ def test_bloom_filters_prune_what_bounds_cannot(connection):
 
 
 def test_each_chunk_takes_its_cheaper_route(connection):
-    # At 5%, long strings are cheaper as values, and a one-bit dictionary is cheaper as it is.
-    found, figures = ran(connection, "select text, flag from t where even < 12000")
-    assert found.num_rows == 6000
+    # Half of the long strings take more than their compressed chunk, and half of the keys less.
+    found, figures = ran(connection, "select text, flag from t where even < 120000")
+    assert found.num_rows == 60_000
     counts = [figures[f"chunks_{kind}"] for kind in ["filtered", "projected_remotely", "fetched"]]
     assert counts == [6, 6, 6]
+    assert ran(connection, "select text, flag from t where even < 12000")[1]["chunks_fetched"] == 0
 
 
 def test_forced_modes_last_for_their_connection_only(server, connection):
@@ -96,7 +97,7 @@ def test_explain_analyze_shows_what_happened_to_the_chunks(connection):
     (line,) = [line for line in plan["plan"][0].as_py().splitlines() if "FacScanExec" in line]
     shown = dict(re.findall(r"(\w+)=([\d.]+)", line))
     kinds = ["pruned", "filtered", "projected_remotely", "fetched"]
-    assert [shown[f"chunks_{kind}"] for kind in kinds] == ["16", "4", "2", "2"]
+    assert [shown[f"chunks_{kind}"] for kind in kinds] == ["16", "4", "4", "0"]
     assert float(shown["bytes_moved"]) > 0
 
 

@@ -23,6 +23,7 @@ impl Server {
             .arg(data.path())
             .args(flags)
             .env_clear()
+            .env("FACSTORE_CLUSTER_SECRET", "a secret that only the test's nodes know")
             .stdout(Stdio::piped())
             .spawn()
             .unwrap();

@@ -13,7 +13,6 @@ use std::time::Duration;
 use async_trait::async_trait;
 use facstore_catalog::{Catalog, CatalogError, Entry, Kv, RedbKv, Span, Txn};
 use facstore_codec::Layout;
-use facstore_physical::ChunkTasks;
 use facstore_store::{Config, Disk, Embedded, PutOptions, Store, StoreError, Stored, UpkeepConfig};
 use futures::TryStreamExt;
 use tokio::sync::{OwnedRwLockWriteGuard, RwLock};
@@ -309,7 +308,7 @@ impl World {
             spool_dir: std::env::temp_dir(),
             upkeep,
         };
-        Ok(Process { store: parts.start(config, Arc::new(ChunkTasks::default())).await?, supply })
+        Ok(Process { store: parts.start(config).await?, supply })
     }
 
     pub(crate) fn cut_power(&self, process: &Process) {

@@ -2,6 +2,7 @@
 
 mod arrow_types;
 mod nan_scan;
+mod page_header;
 mod thrift_check;
 
 use std::ops::Range;
@@ -14,6 +15,7 @@ use parquet::file::metadata::{ColumnChunkMetaData, ParquetMetaData, ParquetMetaD
 use parquet::file::reader::ChunkReader;
 use parquet::schema::types::SchemaDescPtr;
 
+pub use page_header::{PageHeader, PageKind};
 pub use thrift_check::check_thrift;
 
 use crate::{Chunk, FormatError, Manifest, ParquetPart};

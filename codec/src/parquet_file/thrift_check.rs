@@ -14,12 +14,13 @@ const TRUE: u8 = 1;
 const FALSE: u8 = 2;
 const BYTE: u8 = 3;
 const I16: u8 = 4;
+pub(super) const I32: u8 = 5;
 const I64: u8 = 6;
 const DOUBLE: u8 = 7;
 const BINARY: u8 = 8;
 const LIST: u8 = 9;
 const SET: u8 = 10;
-const STRUCT: u8 = 12;
+pub(super) const STRUCT: u8 = 12;
 
 // Field ids in parquet.thrift.
 const FILE_SCHEMA: i64 = 2;
@@ -46,7 +47,7 @@ fn malformed() -> ParquetError {
     corrupt("its footer is not valid Thrift")
 }
 
-struct Cursor<'a>(&'a [u8]);
+pub(super) struct Cursor<'a>(pub(super) &'a [u8]);
 
 impl Cursor<'_> {
     fn schema(&mut self) -> Result<()> {
@@ -75,7 +76,10 @@ impl Cursor<'_> {
         Ok(())
     }
 
-    fn fields(&mut self, mut visit: impl FnMut(&mut Self, i64, u8) -> Result<()>) -> Result<()> {
+    pub(super) fn fields(
+        &mut self,
+        mut visit: impl FnMut(&mut Self, i64, u8) -> Result<()>,
+    ) -> Result<()> {
         let mut id: i64 = 0;
         loop {
             let header = self.byte()?;
@@ -90,7 +94,7 @@ impl Cursor<'_> {
         }
     }
 
-    fn skip(&mut self, kind: u8, depth: usize) -> Result<()> {
+    pub(super) fn skip(&mut self, kind: u8, depth: usize) -> Result<()> {
         match kind {
             _ if depth > MAX_THRIFT_DEPTH => Err(malformed()),
             TRUE | FALSE => Ok(()),
@@ -113,7 +117,7 @@ impl Cursor<'_> {
         if len > self.0.len() as u64 { Err(malformed()) } else { Ok((len, header & 15)) }
     }
 
-    fn integer(&mut self) -> Result<i64> {
+    pub(super) fn integer(&mut self) -> Result<i64> {
         self.varint().map(|zigzag| (zigzag >> 1) as i64 ^ -((zigzag & 1) as i64))
     }
 

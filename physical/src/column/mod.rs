@@ -2,6 +2,11 @@
 //!
 //! A flat column is one chunk. A nested one is a chunk for each leaf, and is decoded as a whole.
 
+mod chunk;
+mod page;
+mod select;
+mod sizes;
+mod source;
 mod values;
 
 use std::ops::Range;
@@ -12,7 +17,7 @@ use arrow::datatypes::{FieldRef, Schema};
 use bytes::Bytes;
 use datafusion::common::{Result, exec_datafusion_err, internal_err};
 use facstore_codec::parquet_file::without_panic;
-use facstore_codec::{RowMask, table_schema};
+use facstore_codec::{BlockId, NodeId, RowMask, table_schema};
 use parquet::DecodeResult;
 use parquet::arrow::arrow_reader::{
     ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReader, RowSelection,
@@ -25,9 +30,13 @@ use parquet::file::metadata::{
 use parquet::file::page_index::offset_index::{OffsetIndexMetaData, PageLocation};
 use parquet::schema::types::SchemaDescPtr;
 
-pub(crate) use values::{Values, array_bytes};
+pub(crate) use chunk::Chunk;
+pub(crate) use select::{SPARSE, Verdicts};
+pub(crate) use sizes::{RowBytes, dictionary_entries, is_whole_number, number_range};
+pub(crate) use source::{Source, batches};
+pub(crate) use values::{Rows, Values, array_bytes};
 
-const MAX_BATCH_ROWS: usize = 8192;
+pub(crate) const MAX_BATCH_ROWS: usize = 8192;
 /// Wide rows get shorter batches, which also keeps string offsets within 32 bits.
 const BATCH_BYTES: f64 = (16 << 20) as f64;
 
@@ -51,14 +60,24 @@ pub(crate) struct Leaf {
     pub(crate) codec: CompressionCodec,
     /// Empty when unknown. Otherwise known for every leaf of the column.
     pub(crate) pages: Arc<[PageLocation]>,
+    /// Where its bytes are, in order. There is one unless the chunk is split.
+    pub(crate) places: Vec<Place>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Place {
+    pub(crate) node: NodeId,
+    pub(crate) block: BlockId,
+    pub(crate) in_block: Range<u64>,
 }
 
 #[derive(Clone, Debug)]
 pub(crate) struct Column {
     pub(crate) kind: Arc<ColumnType>,
     pub(crate) leaves: Vec<Leaf>,
-    /// An estimate of what a decoded row takes.
-    pub(crate) row_bytes: f64,
+    pub(crate) row_bytes: RowBytes,
+    /// Whether it is keys into a small dictionary.
+    pub(crate) is_repetitive: bool,
 }
 
 /// Stored bytes of a column, with their places in the object.
@@ -121,9 +140,38 @@ impl Column {
         self.ranges(rows).iter().map(|range| range.end - range.start).sum()
     }
 
+    pub(crate) fn whole_bytes(&self) -> u64 {
+        self.leaves.iter().map(|leaf| leaf.range.end - leaf.range.start).sum()
+    }
+
+    /// What a node would send for `count` values without the help of a dictionary.
+    pub(crate) fn plain_bytes(&self, count: usize) -> u64 {
+        (self.row_bytes.sent * count as f64) as u64
+    }
+
+    /// The node that has all of its bytes.
+    pub(crate) fn holder(&self) -> Option<NodeId> {
+        let mut nodes = self.leaves.iter().flat_map(|leaf| &leaf.places).map(|place| place.node);
+        nodes.next().filter(|&first| nodes.all(|node| node == first))
+    }
+
+    /// Where the bytes in `range` of the object are.
+    pub(crate) fn places(&self, range: Range<u64>) -> impl Iterator<Item = Place> {
+        self.leaves.iter().flat_map(move |leaf| {
+            let (range, mut end) = (range.clone(), leaf.range.start);
+            leaf.places.iter().filter_map(move |place| {
+                let start = end;
+                end += place.in_block.end - place.in_block.start;
+                let in_block = |at: u64| at.clamp(start, end) - start + place.in_block.start;
+                let in_block = in_block(range.start)..in_block(range.end);
+                (!in_block.is_empty()).then_some(Place { in_block, ..*place })
+            })
+        })
+    }
+
     /// The values of `rows` in the table's type, decoded as they are taken. `pages` must cover
     /// [`Self::ranges`] for these rows or more.
-    pub(crate) fn decode(&self, rows: &RowMask, pages: Pages) -> Result<Values> {
+    fn decode(&self, rows: &RowMask, pages: Pages) -> Result<Values> {
         let name = self.kind.table.name().clone();
         let failed =
             move |cause: String| exec_datafusion_err!("cannot decode column {name:?}: {cause}");
@@ -177,7 +225,7 @@ impl Column {
         let mut builder = ParquetPushDecoderBuilder::new_with_metadata(
             ArrowReaderMetadata::try_new(Arc::new(metadata), options)?,
         )
-        .with_batch_size(batch_rows(self.row_bytes));
+        .with_batch_size(batch_rows(self.row_bytes.decoded));
         if !rows.is_all() {
             builder =
                 builder.with_row_selection(RowSelection::from_boolean_buffer(rows.bits().clone()));

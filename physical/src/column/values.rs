@@ -2,9 +2,11 @@
 
 use std::sync::{Mutex, PoisonError};
 
-use arrow::array::{Array, ArrayRef, new_null_array};
-use arrow::datatypes::DataType;
+use arrow::array::{Array, ArrayRef, RecordBatch, RecordBatchOptions, new_null_array};
+use arrow::datatypes::{DataType, SchemaRef};
 use datafusion::common::{Result, exec_err};
+use datafusion::execution::SendableRecordBatchStream;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 
 use super::MAX_BATCH_ROWS;
 
@@ -19,8 +21,13 @@ impl Values {
         Self { arrays: Mutex::new(Box::new(arrays)), current: None }
     }
 
-    pub(crate) fn of(arrays: Vec<ArrayRef>) -> Self {
-        Self::new(arrays.into_iter().map(Ok))
+    /// Keeps `guard` for as long as the values last.
+    pub(crate) fn holding(self, guard: impl Send + 'static) -> Self {
+        let arrays = self.arrays.into_inner().unwrap_or_else(PoisonError::into_inner);
+        let guarded = arrays.inspect(move |_| {
+            let _held = &guard;
+        });
+        Self { current: self.current, ..Self::new(guarded) }
     }
 
     /// Endless NULLs, for a column that a file lacks.
@@ -56,6 +63,28 @@ impl Values {
             }
         }
         Ok(self.current.as_ref().expect("just filled"))
+    }
+}
+
+/// Some rows of a row group, still to be decoded as they are taken.
+#[derive(Default)]
+pub(crate) struct Rows {
+    pub(crate) count: usize,
+    pub(crate) columns: Vec<Values>,
+}
+
+impl Rows {
+    pub(crate) fn into_stream(mut self, schema: SchemaRef) -> SendableRecordBatchStream {
+        let of_batches = schema.clone();
+        let batches = std::iter::from_fn(move || {
+            let left = Some(std::mem::take(&mut self.count)).filter(|&left| left > 0)?;
+            Some(Values::take_aligned(&mut self.columns, left).and_then(|(count, columns)| {
+                self.count = left - count;
+                let options = RecordBatchOptions::new().with_row_count(Some(count));
+                Ok(RecordBatch::try_new_with_options(of_batches.clone(), columns, &options)?)
+            }))
+        });
+        Box::pin(RecordBatchStreamAdapter::new(schema, futures::stream::iter(batches)))
     }
 }
 

@@ -4,42 +4,42 @@
 //! the tests, where SQL's own three-valued logic applies; above them, NULL and false are alike.
 
 mod evaluate;
+mod wire;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use arrow::datatypes::{Schema, SchemaRef};
-use bytes::Bytes;
+use arrow::datatypes::Schema;
 use datafusion::catalog::Session;
-use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{DFSchema, Result};
 use datafusion::logical_expr::{BinaryExpr, Expr, Operator};
-use datafusion::physical_expr::PhysicalExpr;
-use facstore_codec::{NodeId, RowMask};
+use facstore_codec::{KeySet, NodeId, RowMask};
 
-pub(crate) use evaluate::{Kept, Pass};
+pub(crate) use evaluate::Pass;
+pub(crate) use wire::WireFilter;
 
 use crate::column::ColumnId;
-use crate::task;
-
-/// A condition that is evaluated as a whole.
-#[derive(Debug)]
-pub(crate) struct Test {
-    pub(crate) expr: Arc<dyn PhysicalExpr>,
-    /// The columns that `expr` reads, in the order of `schema`.
-    pub(crate) columns: Vec<ColumnId>,
-    pub(crate) schema: SchemaRef,
-    /// The wire form, for a test that a node would evaluate exactly as the coordinator does.
-    pub(crate) encoded: Option<Bytes>,
-}
+use crate::formula::Formula;
+use crate::options::Options;
 
 #[derive(Clone, Debug)]
 pub(crate) enum Filter {
-    Test(Arc<Test>),
+    /// A condition that is evaluated as a whole.
+    Test(Arc<Formula>),
+    Hint(Hint),
     /// A part that a node has already evaluated.
     Known(RowMask),
     And(Vec<Filter>),
     Or(Vec<Filter>),
+}
+
+/// A condition on one column that an operator above will apply anyway, so it may be skipped.
+#[derive(Clone, Debug)]
+pub(crate) enum Hint {
+    /// The keys of a join's other side.
+    Keys(ColumnId, KeySet),
+    /// What a row must beat to get into a top-k.
+    Bound(Arc<Formula>),
 }
 
 impl Filter {
@@ -55,7 +55,7 @@ impl Filter {
         Ok((!parts.is_empty()).then(|| Self::join(true, parts)))
     }
 
-    fn join(and: bool, mut parts: Vec<Self>) -> Self {
+    pub(crate) fn join(and: bool, mut parts: Vec<Self>) -> Self {
         match (parts.len(), and) {
             (1, _) => parts.swap_remove(0),
             (_, true) => Self::And(parts),
@@ -63,26 +63,61 @@ impl Filter {
         }
     }
 
-    pub(crate) fn tests(&self) -> Vec<&Arc<Test>> {
+    fn leaves(&self) -> Vec<&Self> {
         match self {
-            Self::Test(test) => vec![test],
-            Self::Known(_) => Vec::new(),
-            Self::And(parts) | Self::Or(parts) => parts.iter().flat_map(Self::tests).collect(),
+            Self::And(parts) | Self::Or(parts) => parts.iter().flat_map(Self::leaves).collect(),
+            leaf => vec![leaf],
         }
     }
 
+    pub(crate) fn tests(&self) -> Vec<&Arc<Formula>> {
+        let tests = self.leaves().into_iter().filter_map(|leaf| match leaf {
+            Self::Test(test) | Self::Hint(Hint::Bound(test)) => Some(test),
+            _ => None,
+        });
+        tests.collect()
+    }
+
+    /// Whether nothing is left to evaluate.
+    pub(crate) fn is_known(&self) -> bool {
+        self.leaves().iter().all(|leaf| matches!(leaf, Self::Known(_)))
+    }
+
+    pub(crate) fn is_portable(&self) -> bool {
+        self.tests().iter().all(|test| test.encoded.is_some())
+            && !self.leaves().iter().any(|leaf| matches!(leaf, Self::Known(_)))
+    }
+
     pub(crate) fn columns(&self) -> BTreeSet<ColumnId> {
-        self.tests().into_iter().flat_map(|test| test.columns.iter().copied()).collect()
+        let keyed = self.leaves().into_iter().filter_map(|leaf| match leaf {
+            Self::Hint(Hint::Keys(id, _)) => Some(*id),
+            _ => None,
+        });
+        self.tests()
+            .into_iter()
+            .flat_map(|test| test.columns.iter().copied())
+            .chain(keyed)
+            .collect()
+    }
+
+    /// The column of a filter that is nothing but tests of that one.
+    pub(crate) fn only_column(&self) -> Option<ColumnId> {
+        let columns = self.columns();
+        let is_tests = self.leaves().iter().all(|leaf| matches!(leaf, Self::Test(_)));
+        columns.first().copied().filter(|_| is_tests && columns.len() == 1)
     }
 
     /// The most that can match of `all`, given the most that each test can (`None`: anything).
     pub(crate) fn bound(
         &self,
         all: &RowMask,
-        of_test: &impl Fn(&Arc<Test>) -> Option<RowMask>,
+        of_test: &impl Fn(&Arc<Formula>) -> Option<RowMask>,
     ) -> RowMask {
         match self {
-            Self::Test(test) => of_test(test).map_or_else(|| all.clone(), |mask| mask.and(all)),
+            Self::Test(test) | Self::Hint(Hint::Bound(test)) => {
+                of_test(test).map_or_else(|| all.clone(), |mask| mask.and(all))
+            }
+            Self::Hint(Hint::Keys(..)) => all.clone(),
             Self::Known(mask) => mask.and(all),
             Self::And(parts) => {
                 parts.iter().fold(all.clone(), |so_far, part| part.bound(&so_far, of_test))
@@ -95,10 +130,9 @@ impl Filter {
 
     /// The one node that holds every column of the filter, if it can run there.
     pub(crate) fn node(&self, node_of: &impl Fn(ColumnId) -> Option<NodeId>) -> Option<NodeId> {
-        let portable = self.tests().iter().all(|test| test.encoded.is_some());
         let mut nodes = self.columns().into_iter().map(node_of);
         let first = nodes.next()??;
-        (portable && nodes.all(|node| node == Some(first))).then_some(first)
+        (self.is_portable() && nodes.all(|node| node == Some(first))).then_some(first)
     }
 
     /// Regroups the filter into the largest parts that one node each can evaluate, so that a node
@@ -128,7 +162,7 @@ fn collect(
     negated: bool,
     into_and: bool,
     operands: &mut Vec<Filter>,
-    make_test: &impl Fn(Expr) -> Result<Test>,
+    make_test: &impl Fn(Expr) -> Result<Formula>,
 ) -> Result<()> {
     match expr {
         Expr::Not(inner) => collect(inner, !negated, into_and, operands, make_test)?,
@@ -148,14 +182,10 @@ fn collect(
     Ok(())
 }
 
-fn test(expr: Expr, table: &Schema, state: &dyn Session) -> Result<Test> {
+fn test(expr: Expr, table: &Schema, state: &dyn Session) -> Result<Formula> {
     let ids = expr.column_refs().into_iter().map(|column| table.index_of(&column.name));
     let columns: Vec<ColumnId> = ids.collect::<Result<BTreeSet<_>, _>>()?.into_iter().collect();
     let schema = Arc::new(table.project(&columns)?);
-    // A node's functions know nothing of this session's time zone.
-    let uses_settings = state.config_options().execution.time_zone.is_some()
-        && expr.exists(|part| Ok(matches!(part, Expr::ScalarFunction(_))))?;
     let expr = state.create_physical_expr(expr, &DFSchema::try_from(schema.clone())?)?;
-    let encoded = task::encode_expr(&expr, &schema).filter(|_| !uses_settings);
-    Ok(Test { expr, columns, schema, encoded })
+    Ok(Formula::new(expr, columns, schema, &Options::of(state.config_options())))
 }

@@ -13,7 +13,7 @@ use twox_hash::XxHash64;
 use super::MAX_LISTED_VALUES;
 use crate::column::ColumnId;
 use crate::external;
-use crate::filter::Test;
+use crate::formula::Formula;
 use crate::scan::File;
 
 const BLOCK_BYTES: u64 = 32;
@@ -31,7 +31,7 @@ pub(super) struct Lookup {
 }
 
 impl Lookup {
-    pub(super) fn new(test: &Test) -> Option<Self> {
+    pub(super) fn new(test: &Formula) -> Option<Self> {
         let listed = LiteralGuarantee::analyze(&test.expr)
             .into_iter()
             .find(|found| found.guarantee == Guarantee::In)?;

@@ -1,6 +1,7 @@
 //! Minimums, maximums and null counts, as far as they can be trusted.
 
 use std::collections::HashSet;
+use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, AsArray, BooleanArray, UInt64Array};
@@ -15,12 +16,12 @@ use parquet::basic::{ColumnOrder, SortOrder, Type as PhysicalType};
 use parquet::file::page_index::offset_index::OffsetIndexMetaData;
 
 use crate::column::page_rows;
-use crate::filter::Test;
+use crate::formula::Formula;
 use crate::scan::{File, FileColumn, PageIndex};
 
 /// A test's columns over the row groups of a file, or over the pages of a chunk.
 pub(super) struct Containers<'a> {
-    test: &'a Test,
+    test: &'a Formula,
     rows: ArrayRef,
     /// In the order of the test's columns.
     columns: Vec<Bounds>,
@@ -34,28 +35,21 @@ struct Bounds {
     null_counts: Option<ArrayRef>,
 }
 
-impl<'a> Containers<'a> {
-    pub(super) fn row_groups(test: &'a Test, file: &File) -> Self {
-        let groups = file.row_groups();
-        let rows: ArrayRef =
-            Arc::new(UInt64Array::from_iter_values(groups.iter().map(|g| g.num_rows() as u64)));
-        let bounds = |id| {
-            let Some(column) = file.columns.get(id) else {
-                return Some(Bounds { null_counts: Some(rows.clone()), ..Bounds::default() });
-            };
+impl Bounds {
+    fn of_chunks(file: &File, column: &FileColumn, numbers: Range<usize>) -> Self {
+        let groups = &file.row_groups()[numbers.clone()];
+        let read = || {
             let parquet = file.footer.metadata.file_metadata().schema_descr();
             let converter = StatisticsConverter::from_column_index(
                 flat_leaf(column)?,
                 &column.kind.decoded,
                 parquet,
-            )
-            .ok()?;
-            let converter = converter.with_missing_null_counts_as_zero(false);
-            let doubted = BooleanArray::from_iter(
-                (0..groups.len()).map(|number| Some(!is_trusted(file, number, column))),
             );
+            let converter = converter.ok()?.with_missing_null_counts_as_zero(false);
+            let doubted: BooleanArray =
+                numbers.map(|number| Some(!is_trusted(file, number, column))).collect();
             let usable = |bounds| nullif(&in_table_type(bounds, column)?, &doubted).ok();
-            Some(Bounds {
+            Some(Self {
                 mins: usable(converter.row_group_mins(groups)),
                 maxes: usable(converter.row_group_maxes(groups)),
                 null_counts: converter
@@ -64,17 +58,35 @@ impl<'a> Containers<'a> {
                     .map(|counts| Arc::new(counts) as _),
             })
         };
-        let columns = test
-            .columns
-            .iter()
-            .map(|id| without_panic(|| bounds(id)).ok().flatten().unwrap_or_default())
-            .collect();
+        without_panic(read).ok().flatten().unwrap_or_default()
+    }
+}
+
+/// A chunk's least and greatest value, each as an array of one row that may be NULL.
+pub(crate) fn chunk_bounds(
+    file: &File,
+    column: &FileColumn,
+    row_group: usize,
+) -> Option<[ArrayRef; 2]> {
+    let bounds = Bounds::of_chunks(file, column, row_group..row_group + 1);
+    Some([bounds.mins?, bounds.maxes?])
+}
+
+impl<'a> Containers<'a> {
+    pub(super) fn row_groups(test: &'a Formula, file: &File, numbers: Range<usize>) -> Self {
+        let counts = numbers.clone().map(|number| file.rows(number) as u64);
+        let rows: ArrayRef = Arc::new(UInt64Array::from_iter_values(counts));
+        let bounds = |id| match file.columns.get(id) {
+            Some(column) => Bounds::of_chunks(file, column, numbers.clone()),
+            None => Bounds { null_counts: Some(rows.clone()), ..Bounds::default() },
+        };
+        let columns = test.columns.iter().map(bounds).collect();
         Self { test, rows, columns }
     }
 
     /// For a test of one column.
     pub(super) fn pages(
-        test: &'a Test,
+        test: &'a Formula,
         file: &File,
         row_group: usize,
         index: &PageIndex,

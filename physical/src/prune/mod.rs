@@ -4,6 +4,7 @@ mod bloom;
 mod bounds;
 
 use std::collections::{BTreeMap, HashMap};
+use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::BooleanBufferBuilder;
@@ -19,10 +20,12 @@ use facstore_store::{Store, Traffic};
 use futures::future::try_join_all;
 
 use crate::column::{ColumnId, page_rows};
-use crate::filter::{Filter, Test};
+use crate::filter::Filter;
+use crate::formula::Formula;
 use crate::scan::{File, PageIndex};
 use bloom::Lookup;
 use bounds::Containers;
+pub(crate) use bounds::chunk_bounds;
 
 /// Longer IN lists are not held against bounds or Bloom filters.
 const MAX_LISTED_VALUES: usize = 100;
@@ -34,13 +37,13 @@ pub(crate) struct Pruner {
     by_bloom: HashMap<usize, Lookup>,
 }
 
-fn address(test: &Arc<Test>) -> usize {
+fn address(test: &Arc<Formula>) -> usize {
     Arc::as_ptr(test).addr()
 }
 
 impl Pruner {
     pub(crate) fn new(filter: &Filter) -> Self {
-        let predicate = |test: &Arc<Test>| {
+        let predicate = |test: &Arc<Formula>| {
             let builder = PruningPredicateBuilder::new().with_file_schema(test.schema.clone());
             let predicate =
                 builder.with_max_in_list_size(MAX_LISTED_VALUES).build(test.expr.clone())?;
@@ -56,13 +59,18 @@ impl Pruner {
         }
     }
 
-    /// A bit for each row group of the file: whether its statistics allow a match.
-    pub(crate) fn row_groups(&self, filter: &Filter, file: &File) -> RowMask {
-        filter.bound(&RowMask::all(file.row_groups().len()), &|test| {
+    /// A bit for each of these row groups of the file: whether its statistics allow a match.
+    pub(crate) fn row_groups(
+        &self,
+        filter: &Filter,
+        file: &File,
+        numbers: Range<usize>,
+    ) -> RowMask {
+        filter.bound(&RowMask::all(numbers.len()), &|test| {
             let possible = self
                 .by_bounds
                 .get(&address(test))?
-                .prune(&Containers::row_groups(test, file))
+                .prune(&Containers::row_groups(test, file, numbers.clone()))
                 .ok()?;
             Some(BooleanBuffer::from(possible).into())
         })
@@ -103,7 +111,7 @@ impl Pruner {
         });
         let possible: HashMap<usize, bool> =
             try_join_all(lookups.collect::<Vec<_>>()).await?.into_iter().collect();
-        let ruled_out = |test: &Arc<Test>| {
+        let ruled_out = |test: &Arc<Formula>| {
             (possible.get(&address(test)) == Some(&false)).then(|| RowMask::none(1))
         };
         Ok(filter.bound(&RowMask::all(1), &ruled_out).is_all())
@@ -112,7 +120,7 @@ impl Pruner {
 
 /// DataFusion applies a test's casts and signs to the bounds, which holds only if they keep order.
 /// An integer cast to a boolean, or a timestamp cast to a time of day, does not.
-fn keeps_order(test: &Test) -> bool {
+fn keeps_order(test: &Formula) -> bool {
     use DataType::{Date32, Date64, Timestamp};
     let reorders = |part: &Arc<dyn PhysicalExpr>| {
         if !(part.is::<CastExpr>() || part.is::<TryCastExpr>()) {

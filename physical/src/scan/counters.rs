@@ -15,14 +15,20 @@ pub(crate) enum Counter {
     /// Filtered on their node.
     ChunksFiltered,
     ChunksProjectedRemotely,
-    /// Sent compressed to the coordinator.
+    /// Sent compressed to the coordinator, or to the node that aggregates their row group.
     ChunksFetched,
+    /// Reduced to groups on a node.
+    ChunksAggregated,
+    /// Chunks that were found decoded in a cache.
+    CacheHits,
+    /// The parts of a distributed query that nodes ran.
+    StageTasks,
     /// Tasks that the coordinator did itself because their node failed or was slow.
     TasksTakenOver,
 }
 
 impl Counter {
-    pub(crate) const ALL: [(Self, &str); 7] = [
+    pub(crate) const ALL: [(Self, &str); 10] = [
         (Self::BytesScanned, "bytes_scanned"),
         (Self::BytesMoved, "bytes_moved"),
         (Self::ChunksPruned, "chunks_pruned"),
@@ -30,6 +36,9 @@ impl Counter {
         (Self::ChunksProjectedRemotely, "chunks_projected_remotely"),
         (Self::ChunksFetched, "chunks_fetched"),
         (Self::TasksTakenOver, "tasks_taken_over"),
+        (Self::ChunksAggregated, "chunks_aggregated"),
+        (Self::CacheHits, "cache_hits"),
+        (Self::StageTasks, "stage_tasks"),
     ];
 }
 
@@ -41,7 +50,10 @@ pub(crate) struct Counters {
 
 impl Counters {
     pub(crate) fn add(&self, counter: Counter, amount: u64) {
-        self.counts[counter as usize].fetch_add(amount, Ordering::Relaxed);
+        match counter {
+            Counter::BytesMoved => self.traffic.add(amount),
+            _ => drop(self.counts[counter as usize].fetch_add(amount, Ordering::Relaxed)),
+        }
     }
 
     pub(crate) fn get(&self, counter: Counter) -> u64 {

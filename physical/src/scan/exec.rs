@@ -3,86 +3,125 @@
 use std::fmt;
 use std::sync::Arc;
 
-use arrow::array::{RecordBatch, RecordBatchOptions};
-use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::stats::Precision;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{Result, Statistics};
 use datafusion::config::ConfigOptions;
-use datafusion::execution::memory_pool::MemoryConsumer;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
-use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
+use datafusion::physical_expr::EquivalenceProperties;
+use datafusion::physical_expr::expressions::DynamicFilterPhysicalExpr;
+use datafusion::physical_plan::coop::make_cooperative;
+use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType, SchedulingType};
+use datafusion::physical_plan::filter_pushdown::{
+    ChildPushdownResult, FilterPushdownPhase, FilterPushdownPropagation,
+};
 use datafusion::physical_plan::metrics::{
     BaselineMetrics, ExecutionPlanMetricsSet, MetricBuilder, MetricType, MetricsSet,
 };
-use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties, StatisticsArgs,
 };
-use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
+use facstore_codec::NodeId;
 
-use super::row_group::{RowGroupScan, Rows};
-use super::{Counter, File, Scan, cost};
-use crate::column::Values;
-use crate::running::joined;
+use super::estimate::Estimate;
+use super::output::Output;
+use super::{Counter, File, Scan};
+use crate::column::{ColumnId, RowBytes};
+use crate::formula::Expr;
 
-/// Row groups in progress over all partitions, fewer if they would hold more than the bytes.
-const LOOK_AHEAD: usize = 8;
-const LOOK_AHEAD_BYTES: u64 = 256 << 20;
-/// DataFusion's own guess for a filter that it knows nothing about.
-const ASSUMED_SELECTIVITY: f64 = 0.2;
-
-#[derive(Clone, Debug)]
-struct RowGroup {
-    file: Arc<File>,
-    number: usize,
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct RowGroup {
+    /// Its position among the scan's objects.
+    pub(crate) file: usize,
+    pub(crate) number: usize,
+    pub(crate) rows: usize,
     /// Rows before it in the scanned files, pruned or not.
-    first_row: u64,
-    stored_bytes: u64,
-    decoded_bytes: u64,
+    pub(crate) first_row: u64,
+    /// Of the chunks that the scan reads.
+    pub(crate) stored_bytes: u64,
 }
 
 #[derive(Clone, Debug)]
 pub(crate) struct ScanExec {
-    scan: Arc<Scan>,
-    /// The table and filter, for EXPLAIN.
-    label: String,
-    row_groups: Arc<[RowGroup]>,
+    pub(crate) scan: Arc<Scan>,
+    pub(crate) row_groups: Arc<[RowGroup]>,
+    /// Set where a partition's first row group will likely show that the others need less work.
+    pub(crate) starts_slowly: bool,
+    /// Where this share of a distributed scan should run.
+    pub(crate) site: Option<NodeId>,
+    estimate: Arc<Estimate>,
     properties: Arc<PlanProperties>,
     metrics: ExecutionPlanMetricsSet,
 }
 
 impl ScanExec {
-    pub(crate) fn new(scan: Scan, label: String, files: Vec<File>) -> Self {
-        let mut row_groups = Vec::new();
-        let mut wanted_rows = scan.limit.filter(|_| scan.filter.is_none()).unwrap_or(usize::MAX);
-        let mut first_row = 0;
-        for file in files.into_iter().map(Arc::new) {
+    /// Opens the files, and lists the row groups that statistics and the limit leave.
+    pub(crate) async fn plan(scan: Scan) -> Result<Self> {
+        let files = scan.files().await?;
+        let limit = scan.request.limit;
+        let mut wanted_rows = limit.filter(|_| scan.filter().is_none()).unwrap_or(usize::MAX);
+        let (mut row_groups, mut first_row) = (Vec::new(), 0);
+        for (at, file) in files.iter().enumerate() {
+            let all = 0..file.row_groups().len();
             let survivors =
-                scan.filter.as_ref().map(|(filter, pruner)| pruner.row_groups(filter, &file));
-            for number in (0..file.row_groups().len()).filter(|&number| file.rows(number) > 0) {
+                scan.filter().map(|(f, pruner)| pruner.row_groups(f, file, all.clone()));
+            for number in all.filter(|&number| file.rows(number) > 0) {
+                let rows = file.rows(number);
                 if survivors.as_ref().is_some_and(|mask| !mask.bits().value(number)) {
                     scan.counters.add(Counter::ChunksPruned, file.chunk_count());
                 } else if wanted_rows > 0 {
-                    wanted_rows = wanted_rows.saturating_sub(file.rows(number));
-                    row_groups.push(RowGroup::new(&scan, file.clone(), number, first_row));
+                    wanted_rows = wanted_rows.saturating_sub(rows);
+                    let chunks = file.columns.keys().flat_map(|&id| file.chunks(id, number));
+                    let stored_bytes = chunks.map(|chunk| chunk.compressed_size() as u64).sum();
+                    row_groups.push(RowGroup { file: at, number, rows, first_row, stored_bytes });
                 }
-                first_row += file.rows(number) as u64;
+                first_row += rows as u64;
             }
         }
-        let properties = properties(&scan, 1);
+        let estimate = Arc::new(Estimate::new(files, &row_groups, scan.request.filter.as_ref()));
+        Ok(Self {
+            estimate,
+            starts_slowly: limit.is_some(),
+            ..Self::new(scan, row_groups.into(), 1)
+        })
+    }
+
+    pub(crate) fn new(scan: Scan, row_groups: Arc<[RowGroup]>, partitions: usize) -> Self {
+        let properties = PlanProperties::new(
+            EquivalenceProperties::new(scan.output_schema()),
+            Partitioning::UnknownPartitioning(partitions),
+            EmissionType::Incremental,
+            Boundedness::Bounded,
+        );
         Self {
             scan: Arc::new(scan),
-            label,
-            row_groups: row_groups.into(),
-            properties,
+            row_groups,
+            starts_slowly: false,
+            site: None,
+            estimate: Arc::default(),
+            properties: Arc::new(properties.with_scheduling_type(SchedulingType::Cooperative)),
             metrics: ExecutionPlanMetricsSet::new(),
         }
     }
 
-    fn partitions(&self) -> usize {
+    pub(crate) fn changed(&self, partitions: usize, change: impl FnOnce(&mut Scan)) -> Self {
+        let mut scan = Scan::clone(&self.scan);
+        change(&mut scan);
+        Self {
+            starts_slowly: self.starts_slowly,
+            site: self.site,
+            estimate: self.estimate.clone(),
+            ..Self::new(scan, self.row_groups.clone(), partitions)
+        }
+    }
+
+    pub(crate) fn partitions(&self) -> usize {
         self.properties.partitioning.partition_count()
+    }
+
+    /// About how many distinct values a column has.
+    pub(crate) fn distinct(&self, id: ColumnId) -> Option<f64> {
+        self.estimate.columns.get(&id).map(|column| column.distinct)
     }
 
     fn row_groups_of(&self, partition: Option<usize>) -> impl Iterator<Item = &RowGroup> {
@@ -90,55 +129,43 @@ impl ScanExec {
         self.row_groups.iter().skip(first).step_by(step)
     }
 
-    fn look_ahead(&self) -> usize {
-        let largest = self.row_groups.iter().map(|group| group.stored_bytes).max().unwrap_or(0);
-        let affordable = (LOOK_AHEAD_BYTES / largest.max(1)) as usize;
-        LOOK_AHEAD.div_ceil(self.partitions()).max(2).min(affordable / self.partitions()).max(1)
+    /// By the first row group.
+    fn row_bytes(&self, id: ColumnId) -> f64 {
+        let of = |group: &RowGroup| {
+            let file: &File = self.scan.planned_files().get(group.file)?;
+            let data_type = self.scan.request.table_schema.field(id).data_type();
+            Some(RowBytes::of(data_type, file.chunks(id, group.number), group.rows).decoded)
+        };
+        self.row_groups.first().and_then(of).unwrap_or(0.0)
     }
-}
-
-impl RowGroup {
-    fn new(scan: &Scan, file: Arc<File>, number: usize, first_row: u64) -> Self {
-        let columns = file.columns_of(number);
-        let leaves = columns.values().flat_map(|column| &column.leaves);
-        let outputs = scan.projection.iter().filter_map(|id| columns.get(id));
-        Self {
-            stored_bytes: leaves.map(|leaf| leaf.range.end - leaf.range.start).sum(),
-            decoded_bytes: outputs
-                .map(|column| cost::value_bytes(column, file.rows(number)))
-                .fold(0, u64::saturating_add),
-            file,
-            number,
-            first_row,
-        }
-    }
-}
-
-fn properties(scan: &Scan, partitions: usize) -> Arc<PlanProperties> {
-    Arc::new(PlanProperties::new(
-        EquivalenceProperties::new(scan.output_schema.clone()),
-        Partitioning::UnknownPartitioning(partitions),
-        EmissionType::Incremental,
-        Boundedness::Bounded,
-    ))
 }
 
 impl DisplayAs for ScanExec {
     fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let names: Vec<&str> =
-            self.scan.output_schema.fields().iter().map(|field| field.name().as_str()).collect();
+        let Scan { request, grouping, top, hints, row_schema, .. } = self.scan.as_ref();
+        let names: Vec<&str> = row_schema.fields().iter().map(|f| f.name().as_str()).collect();
         if format != DisplayFormatType::TreeRender {
             write!(f, "{}: ", self.name())?;
         }
-        write!(
-            f,
-            "{}, projection=[{}], row_groups={}",
-            self.label,
-            names.join(", "),
-            self.row_groups.len()
-        )?;
-        write!(f, ", partitions={}, pushdown={}", self.partitions(), self.scan.pushdown)?;
-        self.scan.limit.map_or(Ok(()), |limit| write!(f, ", limit={limit}"))
+        write!(f, "{}, projection=[{}]", request.label, names.join(", "))?;
+        write!(f, ", row_groups={}, partitions={}", self.row_groups.len(), self.partitions())?;
+        write!(f, ", pushdown={}", request.options.pushdown)?;
+        request.limit.map_or(Ok(()), |limit| write!(f, ", limit={limit}"))?;
+        top.as_ref().map_or(Ok(()), |top| write!(f, ", top={}", top.rows))?;
+        if !hints.keys.is_empty() {
+            let name = |(id, _): &(ColumnId, _)| request.table_schema.field(*id).name().as_str();
+            write!(
+                f,
+                ", join_filters=[{}]",
+                hints.keys.iter().map(name).collect::<Vec<_>>().join(", ")
+            )?;
+        }
+        if let Some(grouping) = grouping {
+            write!(f, ", aggregate=(")?;
+            grouping.aggregate.plan.fmt_as(DisplayFormatType::Default, f)?;
+            write!(f, ")")?;
+        }
+        Ok(())
     }
 }
 
@@ -156,9 +183,10 @@ impl ExecutionPlan for ScanExec {
     }
 
     /// The filter's tests each have a schema of their own, so they are nobody else's to rewrite.
+    /// A join that does not find its dynamic filter here does not fill it: its keys come our way.
     fn apply_expressions(
         &self,
-        _: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
+        _: &mut dyn FnMut(&Expr) -> Result<TreeNodeRecursion>,
     ) -> Result<TreeNodeRecursion> {
         Ok(TreeNodeRecursion::Continue)
     }
@@ -170,16 +198,37 @@ impl ExecutionPlan for ScanExec {
         Ok(self)
     }
 
+    /// The hints of one round of a recursive query say nothing of the next.
+    fn reset_state(self: Arc<Self>) -> Result<Arc<dyn ExecutionPlan>> {
+        Ok(Arc::new(self.changed(self.partitions(), |scan| scan.hints = Default::default())))
+    }
+
     fn repartitioned(
         &self,
         target: usize,
         _: &ConfigOptions,
     ) -> Result<Option<Arc<dyn ExecutionPlan>>> {
         let partitions = target.min(self.row_groups.len());
-        let more = || {
-            Arc::new(Self { properties: properties(&self.scan, partitions), ..self.clone() }) as _
-        };
-        Ok((partitions > self.partitions()).then(more))
+        Ok((partitions > self.partitions())
+            .then(|| Arc::new(self.changed(partitions, |_| ())) as _))
+    }
+
+    fn handle_child_pushdown_result(
+        &self,
+        phase: FilterPushdownPhase,
+        offered: ChildPushdownResult,
+        _: &ConfigOptions,
+    ) -> Result<FilterPushdownPropagation<Arc<dyn ExecutionPlan>>> {
+        let filters: Vec<Expr> = offered.parent_filters.iter().map(|f| f.filter.clone()).collect();
+        let unapplied = FilterPushdownPropagation::all_unsupported(offered);
+        let gives_rows = self.scan.grouping.is_none() && self.scan.request.limit.is_none();
+        if phase != FilterPushdownPhase::Post || filters.is_empty() || !gives_rows {
+            return Ok(unapplied);
+        }
+        // Those that never change are left out: they are volatile, or wait for a subquery.
+        let dynamic = filters.into_iter().filter(|filter| filter.is::<DynamicFilterPhysicalExpr>());
+        let add = |scan: &mut Scan| dynamic.for_each(|filter| scan.hints.add_dynamic(filter));
+        Ok(unapplied.with_updated_node(Arc::new(self.changed(self.partitions(), add))))
     }
 
     fn statistics_from_inputs(
@@ -187,19 +236,31 @@ impl ExecutionPlan for ScanExec {
         _: &[Arc<Statistics>],
         args: &StatisticsArgs,
     ) -> Result<Arc<Statistics>> {
-        let groups = || self.row_groups_of(args.partition());
-        let rows: usize = groups().map(|group| group.file.rows(group.number)).sum();
-        let bytes: f64 = groups().map(|group| group.decoded_bytes as f64).sum();
-        let share = if self.scan.filter.is_some() { ASSUMED_SELECTIVITY } else { 1.0 };
-        let expected =
-            ((rows as f64 * share).ceil() as usize).min(self.scan.limit.unwrap_or(usize::MAX));
-        let mut statistics = Statistics::new_unknown(&self.scan.output_schema);
+        let (scan, request) = (&self.scan, &self.scan.request);
+        let rows: usize = self.row_groups_of(args.partition()).map(|group| group.rows).sum();
+        let passing = (rows as f64 * self.estimate.passing_share).ceil() as usize;
+        let mut statistics = Statistics::new_unknown(&self.schema());
+        if let Some(grouping) = &scan.grouping {
+            statistics.num_rows = Precision::Inexact(passing.min(grouping.expected_groups));
+            return Ok(Arc::new(statistics));
+        }
+        let expected = passing.min(request.limit.unwrap_or(usize::MAX));
         // DataFusion answers COUNT(*) from an exact figure without running the scan.
-        let exact = self.scan.filter.is_none() && self.scan.limit.is_none();
-        statistics.num_rows =
-            if exact { Precision::Exact(rows) } else { Precision::Inexact(expected) };
-        statistics.total_byte_size =
-            Precision::Inexact((bytes * expected as f64 / rows.max(1) as f64) as usize);
+        let is_exact = request.filter.is_none() && request.limit.is_none() && scan.top.is_none();
+        statistics.num_rows = match is_exact && scan.hints.keys.is_empty() {
+            true => Precision::Exact(rows),
+            false => Precision::Inexact(expected),
+        };
+        let mut total_bytes = 0usize;
+        for (&id, column) in request.projection.iter().zip(&mut statistics.column_statistics) {
+            let bytes = (self.row_bytes(id) * expected as f64) as usize;
+            column.byte_size = Precision::Inexact(bytes);
+            total_bytes = total_bytes.saturating_add(bytes);
+            if let Some(distinct) = self.distinct(id) {
+                column.distinct_count = Precision::Inexact(expected.min(distinct as usize).max(1));
+            }
+        }
+        statistics.total_byte_size = Precision::Inexact(total_bytes);
         Ok(Arc::new(statistics))
     }
 
@@ -208,43 +269,15 @@ impl ExecutionPlan for ScanExec {
         partition: usize,
         context: Arc<TaskContext>,
     ) -> Result<SendableRecordBatchStream> {
-        let memory = Arc::new(
-            MemoryConsumer::new(format!("{}[{partition}]", self.name()))
-                .register(context.memory_pool()),
-        );
-        let scan = self.scan.clone();
-        let start = move |group: RowGroup| {
-            let (scan, memory) = (scan.clone(), memory.new_empty());
-            let task = SpawnedTask::spawn(async move {
-                RowGroupScan::new(&scan, &group.file, group.number, memory)
-                    .run(group.first_row)
-                    .await
-            });
-            joined(task)
-        };
-        let mut mine: Vec<RowGroup> = self.row_groups_of(Some(partition)).cloned().collect();
-        // One row group usually meets a limit, so no other is started until it has failed to.
-        let alone: Vec<_> =
-            mine.drain(..mine.len().min(self.scan.limit.is_some().into())).collect();
-        let first = stream::iter(alone).then(start.clone());
-        let output = Output {
-            row_groups: first
-                .chain(stream::iter(mine).map(start).buffered(self.look_ahead()))
-                .boxed(),
-            current: None,
-            wanted: self.scan.limit.unwrap_or(usize::MAX),
-            scan: self.scan.clone(),
-            metrics: BaselineMetrics::new(&self.metrics, partition),
-        };
-        let batches = stream::try_unfold(output, |mut output| async {
-            Ok(output.next().await?.map(|batch| (batch, output)))
-        });
-        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches)))
+        let output = Output::new(self, self.row_groups_of(Some(partition)), partition, context);
+        Ok(make_cooperative(output.into_stream(BaselineMetrics::new(&self.metrics, partition))))
     }
 
     fn metrics(&self) -> Option<MetricsSet> {
         let counted = ExecutionPlanMetricsSet::new();
-        for (counter, name) in Counter::ALL {
+        for (counter, name) in
+            Counter::ALL.into_iter().filter(|c| !matches!(c.0, Counter::StageTasks))
+        {
             let metric =
                 MetricBuilder::new(&counted).with_type(MetricType::Summary).global_counter(name);
             metric.add(self.scan.counters.get(counter) as usize);
@@ -252,42 +285,5 @@ impl ExecutionPlan for ScanExec {
         let mut metrics = self.metrics.clone_inner();
         counted.clone_inner().iter().for_each(|metric| metrics.push(metric.clone()));
         Some(metrics)
-    }
-}
-
-/// One partition's rows, cut into batches.
-struct Output {
-    row_groups: BoxStream<'static, Result<Rows>>,
-    current: Option<Rows>,
-    wanted: usize,
-    scan: Arc<Scan>,
-    metrics: BaselineMetrics,
-}
-
-impl Output {
-    async fn next(&mut self) -> Result<Option<RecordBatch>> {
-        while self.wanted > 0 {
-            let Some(rows) = self.current.as_mut().filter(|rows| rows.count > 0) else {
-                self.current = None;
-                self.current = self.row_groups.try_next().await?;
-                if self.current.is_none() {
-                    break;
-                }
-                continue;
-            };
-            let _timer = self.metrics.elapsed_compute().timer();
-            let (count, columns) =
-                Values::take_aligned(&mut rows.columns, rows.count.min(self.wanted))?;
-            rows.count -= count;
-            self.wanted -= count;
-            self.metrics.record_output(count);
-            let options = RecordBatchOptions::new().with_row_count(Some(count));
-            return Ok(Some(RecordBatch::try_new_with_options(
-                self.scan.output_schema.clone(),
-                columns,
-                &options,
-            )?));
-        }
-        Ok(None)
     }
 }

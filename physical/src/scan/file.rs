@@ -7,13 +7,12 @@ use std::sync::Arc;
 use arrow::datatypes::Schema;
 use datafusion::common::Result;
 use facstore_codec::parquet_file::{Footer, chunk_range};
-use facstore_codec::{BlockId, NodeId, table_schema};
+use facstore_codec::{BlockId, Extent, table_schema};
 use facstore_store::Object;
-use parquet::file::metadata::RowGroupMetaData;
+use parquet::file::metadata::{ColumnChunkMetaData, RowGroupMetaData};
 use parquet::schema::types::{SchemaDescriptor, Type};
 
-use super::cost;
-use crate::column::{Column, ColumnId, ColumnType, Leaf};
+use crate::column::{Column, ColumnId, ColumnType, Leaf, Place, RowBytes, dictionary_entries};
 
 #[derive(Debug)]
 pub(crate) struct File {
@@ -73,42 +72,37 @@ impl File {
         self.columns.values().map(|column| column.leaves.len() as u64).sum()
     }
 
-    /// The scan's columns in one row group, without their pages.
-    pub(crate) fn columns_of(&self, row_group: usize) -> BTreeMap<ColumnId, Column> {
-        let describe = |(&id, column): (&ColumnId, &FileColumn)| {
-            let chunks = &self.row_groups()[row_group].columns()[column.leaves.clone()];
-            let leaf = |chunk| Leaf {
-                range: chunk_range(chunk),
-                codec: chunk.compression_codec(),
-                pages: Arc::default(),
-            };
-            let row_bytes =
-                cost::row_bytes(column.kind.table.data_type(), chunks, self.rows(row_group));
-            (
-                id,
-                Column {
-                    kind: column.kind.clone(),
-                    leaves: chunks.iter().map(leaf).collect(),
-                    row_bytes,
-                },
-            )
-        };
-        self.columns.iter().map(describe).collect()
+    /// The chunks of one of the scan's columns.
+    pub(crate) fn chunks(&self, id: ColumnId, row_group: usize) -> &[ColumnChunkMetaData] {
+        let leaves = self.columns.get(&id).map_or(0..0, |column| column.leaves.clone());
+        &self.row_groups()[row_group].columns()[leaves]
     }
 
-    /// The node that has all of a column's chunks whole, with each one's block and offset.
-    pub(crate) fn holder(&self, column: &Column) -> Option<(NodeId, Vec<(BlockId, u64)>)> {
-        let mut holder = None;
-        let place = |leaf: &Leaf| {
-            let (extent, node) = self.object.whole(leaf.range.clone())?;
-            let block = BlockId {
-                object: self.object.record.id,
-                stripe: extent.stripe,
-                index: extent.index,
-            };
-            (*holder.get_or_insert(node) == node).then_some((block, extent.block_offset))
+    /// The scan's columns in one row group, without their pages.
+    pub(crate) fn columns_of(&self, row_group: usize) -> BTreeMap<ColumnId, Column> {
+        let record = &self.object.record;
+        let place = |extent: Extent| Place {
+            node: record.stripes[extent.stripe as usize][extent.index as usize].0,
+            block: BlockId { object: record.id, stripe: extent.stripe, index: extent.index },
+            in_block: extent.block_range(),
         };
-        let places = column.leaves.iter().map(place).collect::<Option<_>>()?;
-        Some((holder?, places))
+        let leaf = |chunk| Leaf {
+            range: chunk_range(chunk),
+            codec: chunk.compression_codec(),
+            pages: Arc::default(),
+            places: self.object.manifest.plan.locate(chunk_range(chunk)).map(place).collect(),
+        };
+        let describe = |(&id, FileColumn { kind, .. }): (&ColumnId, &FileColumn)| {
+            let chunks = self.chunks(id, row_group);
+            let column = Column {
+                kind: kind.clone(),
+                leaves: chunks.iter().map(leaf).collect(),
+                row_bytes: RowBytes::of(kind.table.data_type(), chunks, self.rows(row_group)),
+                is_repetitive: !kind.table.data_type().is_nested()
+                    && chunks.first().and_then(dictionary_entries).is_some(),
+            };
+            (id, column)
+        };
+        self.columns.iter().map(describe).collect()
     }
 }

@@ -1,41 +1,133 @@
 //! The scan: prune, filter on the nodes, merge their bitmaps, then project or fetch each chunk.
+//! Or aggregate each row group where most of it lies.
 
-pub(crate) mod cost;
 mod counters;
+mod estimate;
 mod exec;
 mod file;
 mod footers;
+mod hints;
+mod output;
 mod row_group;
+mod sites;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
-use facstore_store::{Pin, Store};
+use datafusion::common::Result;
+use facstore_catalog::ObjectRecord;
+use facstore_store::{Object, Pin};
+use tokio::sync::OnceCell;
 
 pub(crate) use counters::{Counter, Counters};
-pub(crate) use exec::ScanExec;
+pub(crate) use exec::{RowGroup, ScanExec};
 pub(crate) use file::{File, FileColumn};
 pub(crate) use footers::{Footers, PageIndex};
+pub(crate) use hints::KeySlot;
+pub(crate) use output::Grouping;
+pub(crate) use sites::largest_share;
 
 use crate::column::ColumnId;
+use crate::context::Shared;
+use crate::external;
 use crate::filter::Filter;
+use crate::options::Options;
 use crate::prune::Pruner;
-use crate::settings::Pushdown;
+use crate::top::Top;
+
+/// What a query asks of a table.
+#[derive(Clone, Debug)]
+pub(crate) struct ScanRequest {
+    /// The table and filter, for EXPLAIN.
+    pub(crate) label: String,
+    pub(crate) objects: Arc<[Arc<ObjectRecord>]>,
+    /// The table's schema as its files were merged.
+    pub(crate) stored_schema: SchemaRef,
+    /// The same columns under the names that the query uses, and maybe the row number after them.
+    pub(crate) table_schema: SchemaRef,
+    pub(crate) projection: Vec<ColumnId>,
+    pub(crate) filter: Option<Filter>,
+    pub(crate) limit: Option<usize>,
+    pub(crate) options: Options,
+}
 
 /// What all the row groups of one scan share.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Scan {
-    pub(crate) store: Arc<Store>,
-    pub(crate) footers: Arc<Footers>,
-    /// Keeps the snapshot's blocks in place.
-    pub(crate) _pin: Arc<Pin>,
-    pub(crate) projection: Vec<ColumnId>,
+    pub(crate) request: ScanRequest,
+    pub(crate) grouping: Option<Grouping>,
+    pub(crate) top: Option<Top>,
+    pub(crate) hints: hints::Hints,
+    /// The projection's, which a grouping takes as its input.
+    row_schema: SchemaRef,
+    pruner: Option<Arc<Pruner>>,
+    files: Arc<OnceCell<Vec<File>>>,
+    shared: Arc<Shared>,
+    counters: Arc<Counters>,
+    /// Keeps the snapshot's blocks in place. A stage on another node relies on the coordinator's.
+    _pin: Option<Arc<Pin>>,
+}
+
+impl Scan {
+    pub(crate) fn new(
+        request: ScanRequest,
+        shared: Arc<Shared>,
+        counters: Arc<Counters>,
+        pin: Option<Arc<Pin>>,
+    ) -> Result<Self> {
+        Ok(Self {
+            row_schema: Arc::new(request.table_schema.project(&request.projection)?),
+            pruner: request.filter.as_ref().map(|filter| Arc::new(Pruner::new(filter))),
+            request,
+            grouping: None,
+            top: None,
+            hints: hints::Hints::default(),
+            files: Arc::default(),
+            shared,
+            counters,
+            _pin: pin,
+        })
+    }
+
+    /// One for each of the request's objects.
+    async fn files(&self) -> Result<&[File]> {
+        let open = async || {
+            let ScanRequest { objects, stored_schema, table_schema, projection, filter, .. } =
+                &self.request;
+            let read: BTreeSet<_> =
+                filter.iter().flat_map(Filter::columns).chain(projection.iter().copied()).collect();
+            let file = |object: Object| {
+                let footer = self.shared.footers.footer(&object)?;
+                File::new(object, footer, (stored_schema, table_schema), read.iter().copied())
+            };
+            self.shared.store.load(objects).await.map_err(external)?.into_iter().map(file).collect()
+        };
+        self.files.get_or_try_init(open).await.map(Vec::as_slice)
+    }
+
+    /// The files, where the scan was planned. A stage on another node opens them only as it runs.
+    pub(crate) fn planned_files(&self) -> &[File] {
+        self.files.get().map_or(&[], Vec::as_slice)
+    }
+
+    fn filter(&self) -> Option<(&Filter, &Pruner)> {
+        self.request.filter.as_ref().zip(self.pruner.as_deref())
+    }
+
     /// The projected column, if any, that is to hold each row's position in the scanned files.
-    pub(crate) row_number: Option<ColumnId>,
-    pub(crate) table_schema: SchemaRef,
-    pub(crate) output_schema: SchemaRef,
-    pub(crate) filter: Option<(Filter, Pruner)>,
-    pub(crate) limit: Option<usize>,
-    pub(crate) pushdown: Pushdown,
-    pub(crate) counters: Arc<Counters>,
+    fn row_number(&self) -> Option<ColumnId> {
+        Some(self.request.stored_schema.fields().len())
+            .filter(|id| self.request.projection.contains(id))
+    }
+
+    /// The table column that each projected one is.
+    pub(crate) fn projected(&self) -> Vec<Option<ColumnId>> {
+        let is_stored = |id: &ColumnId| Some(*id) != self.row_number();
+        self.request.projection.iter().map(|&id| Some(id).filter(is_stored)).collect()
+    }
+
+    fn output_schema(&self) -> SchemaRef {
+        self.grouping.as_ref().map_or(self.row_schema.clone(), |g| g.aggregate.plan.schema())
+    }
 }

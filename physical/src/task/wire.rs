@@ -1,114 +1,81 @@
 //! Tasks and answers as bytes. Decoding trusts nothing, since the bytes come from a peer.
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
-use arrow::array::{ArrayRef, RecordBatch};
-use arrow::buffer::Buffer;
-use arrow::compute::BatchCoalescer;
-use arrow::datatypes::{DataType, Field, Schema};
-use arrow::ipc::MetadataVersion;
-use arrow::ipc::reader::StreamDecoder;
-use arrow::ipc::writer::{IpcWriteOptions, StreamWriter};
+use arrow::array::RecordBatch;
+use arrow::compute::SortOptions;
 use bytes::Bytes;
-use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
-use datafusion::execution::{SessionStateBuilder, TaskContext};
-use datafusion::physical_expr::PhysicalExpr;
-use datafusion_proto::physical_plan::DefaultPhysicalExtensionCodec;
-use datafusion_proto::physical_plan::from_proto::parse_physical_expr;
-use datafusion_proto::physical_plan::to_proto::serialize_physical_expr;
-use datafusion_proto::protobuf;
-use facstore_codec::parquet_file::{MAX_ROW_GROUP_ROWS, decode_schema, without_panic};
-use facstore_codec::{RowMask, block};
-use parquet::basic::CompressionCodec;
-use parquet::file::metadata::{FileMetaData, ParquetMetaData, ParquetMetaDataWriter};
-use parquet::file::page_index::offset_index::PageLocation;
+use datafusion::common::Result;
+use facstore_codec::parquet_file::MAX_ROW_GROUP_ROWS;
+use facstore_codec::{ObjectId, RowMask};
 use prost::Message;
 
-use super::{Answer, Goal, HeldColumn, Task};
-use crate::column::{Column, ColumnId, ColumnType, Leaf, array_bytes, pages_fit};
-use crate::filter::{Filter, Test};
-
-/// Indexed by their numbers in the Parquet format.
-const CODECS: [CompressionCodec; 8] = {
-    use CompressionCodec::*;
-    [UNCOMPRESSED, SNAPPY, GZIP, LZO, BROTLI, LZ4, ZSTD, LZ4_RAW]
-};
-/// Short arrays are joined up to about this size, since each costs a header on the wire.
-const MESSAGE_BYTES: u64 = 1 << 20;
-
-/// The functions that tests may call, with default settings.
-static FUNCTIONS: LazyLock<Arc<TaskContext>> =
-    LazyLock::new(|| SessionStateBuilder::new_with_default_features().build().task_ctx());
+use super::column_wire::WireColumn;
+use super::values_wire::{WireValues, decode_batches, encode_batches};
+use super::{Answer, Goal, MAX_ANSWER_BYTES, Outcome, Task};
+use crate::aggregate::Aggregate;
+use crate::column::ColumnId;
+use crate::cost::Terms;
+use crate::filter::{Filter, WireFilter};
+use crate::formula::{Formula, WireFormula};
+use crate::malformed;
+use crate::scan::{Counter, Counters};
+use crate::top::{MAX_TOP_ROWS, Top};
 
 #[derive(Message)]
 struct WireTask {
-    #[prost(message, repeated, tag = "1")]
-    columns: Vec<WireColumn>,
-    #[prost(uint64, tag = "2")]
+    #[prost(bytes = "vec", tag = "1")]
+    object: Vec<u8>,
+    #[prost(btree_map = "uint32, message", tag = "2")]
+    columns: BTreeMap<u32, WireColumn>,
+    #[prost(uint64, tag = "3")]
     row_count: u64,
-    #[prost(bytes = "vec", tag = "3")]
+    #[prost(bytes = "vec", tag = "4")]
     rows: Vec<u8>,
-    #[prost(message, repeated, tag = "4")]
+    #[prost(message, repeated, tag = "5")]
     filters: Vec<WireFilter>,
     /// Set when the goal is values.
-    #[prost(uint64, optional, tag = "5")]
+    #[prost(uint64, optional, tag = "6")]
     limit: Option<u64>,
-    #[prost(bool, tag = "6")]
-    with_bitmap: bool,
-    #[prost(uint32, repeated, tag = "7")]
-    outputs: Vec<u32>,
+    #[prost(message, optional, tag = "7")]
+    top: Option<WireTop>,
     #[prost(bool, tag = "8")]
-    frugal: bool,
-    #[prost(fixed64, tag = "9")]
+    with_bitmap: bool,
+    /// Set when the goal is groups.
+    #[prost(bytes = "bytes", optional, tag = "9")]
+    aggregate: Option<Bytes>,
+    #[prost(uint32, repeated, tag = "10")]
+    outputs: Vec<u32>,
+    /// Set when there are terms.
+    #[prost(float, optional, tag = "11")]
+    link_bytes_per_second: Option<f32>,
+    #[prost(float, tag = "12")]
+    backlog_seconds: f32,
+    #[prost(bool, tag = "13")]
+    uses_cache: bool,
+    #[prost(fixed64, tag = "14")]
     visit: u64,
 }
 
 #[derive(Message)]
-struct WireColumn {
-    #[prost(uint32, tag = "1")]
-    id: u32,
-    /// A Parquet footer with the one column and no row group.
-    #[prost(bytes = "vec", tag = "2")]
-    parquet: Vec<u8>,
-    #[prost(message, required, tag = "3")]
-    decoded: protobuf::Field,
-    #[prost(message, required, tag = "4")]
-    table: protobuf::Field,
-    #[prost(message, repeated, tag = "5")]
-    leaves: Vec<WireLeaf>,
-    #[prost(float, tag = "6")]
-    row_bytes: f32,
-}
-
-#[derive(Message)]
-struct WireLeaf {
-    #[prost(uint64, tag = "1")]
-    start: u64,
+struct WireTop {
+    #[prost(message, repeated, tag = "1")]
+    keys: Vec<WireSortKey>,
     #[prost(uint64, tag = "2")]
-    len: u64,
-    #[prost(uint32, tag = "3")]
-    codec: u32,
-    #[prost(string, tag = "4")]
-    block: String,
-    #[prost(uint64, tag = "5")]
-    block_offset: u64,
-    /// For each page: its offset in the chunk, its size and its first row.
-    #[prost(int64, repeated, tag = "6")]
-    pages: Vec<i64>,
+    rows: u64,
+    #[prost(bool, tag = "3")]
+    keeps_ties: bool,
 }
 
-/// A test if it has an expression, else an AND or an OR of its parts.
 #[derive(Message)]
-struct WireFilter {
-    #[prost(bytes = "bytes", optional, tag = "1")]
-    expr: Option<Bytes>,
-    #[prost(uint32, repeated, tag = "2")]
-    columns: Vec<u32>,
+struct WireSortKey {
+    #[prost(message, required, tag = "1")]
+    formula: WireFormula,
+    #[prost(bool, tag = "2")]
+    descending: bool,
     #[prost(bool, tag = "3")]
-    and: bool,
-    #[prost(message, repeated, tag = "4")]
-    parts: Vec<WireFilter>,
+    nulls_first: bool,
 }
 
 #[derive(Message)]
@@ -119,51 +86,41 @@ struct WireAnswer {
     bitmaps: Vec<Vec<u8>>,
     #[prost(uint64, tag = "3")]
     count: u64,
-    /// An Arrow IPC stream for each column.
-    #[prost(btree_map = "uint32, bytes", tag = "4")]
-    values: BTreeMap<u32, Bytes>,
-}
-
-fn malformed(cause: impl std::fmt::Display) -> DataFusionError {
-    exec_datafusion_err!("malformed task or answer: {cause}")
-}
-
-/// `None` unless a node would decode the very same expression.
-pub(crate) fn encode_expr(expr: &Arc<dyn PhysicalExpr>, schema: &Schema) -> Option<Bytes> {
-    let encode = |expr| serialize_physical_expr(expr, &DefaultPhysicalExtensionCodec {}).ok();
-    let bytes = Bytes::from(encode(expr)?.encode_to_vec());
-    let back = decode_expr(&bytes, schema).ok()?;
-    (&back == expr).then_some(bytes)
-}
-
-fn decode_expr(bytes: &[u8], schema: &Schema) -> Result<Arc<dyn PhysicalExpr>> {
-    let node = protobuf::PhysicalExprNode::decode(bytes).map_err(malformed)?;
-    parse_physical_expr(&node, &FUNCTIONS, schema, &DefaultPhysicalExtensionCodec {})
+    #[prost(btree_map = "uint32, message", tag = "4")]
+    values: BTreeMap<u32, WireValues>,
+    /// An Arrow stream.
+    #[prost(bytes = "bytes", tag = "5")]
+    groups: Bytes,
+    /// What the node did on its own, in the order of [`Counter::ALL`].
+    #[prost(uint64, repeated, tag = "6")]
+    counts: Vec<u64>,
 }
 
 impl Task {
     pub(crate) fn encode(&self) -> Result<Bytes> {
-        let (limit, with_bitmap) = match self.goal {
-            Goal::Bitmaps => (None, false),
-            Goal::Values { limit, with_bitmap } => {
-                (Some(limit.min(self.rows.rows()) as u64), with_bitmap)
-            }
-        };
-        let task = WireTask {
-            columns: self
-                .columns
-                .iter()
-                .map(|(id, held)| encode_column(*id, held))
-                .collect::<Result<_>>()?,
+        let columns = self.columns.iter().map(|(id, c)| Ok((*id as u32, WireColumn::new(c)?)));
+        let mut task = WireTask {
+            object: self.object.as_bytes().to_vec(),
+            columns: columns.collect::<Result<_>>()?,
             row_count: self.rows.rows() as u64,
             rows: self.rows.encode(),
-            filters: self.filters.iter().map(encode_filter).collect::<Result<_>>()?,
-            limit,
-            with_bitmap,
+            filters: self.filters.iter().map(Filter::to_wire).collect::<Result<_>>()?,
             outputs: self.outputs.iter().map(|&id| id as u32).collect(),
-            frugal: self.frugal,
+            link_bytes_per_second: self.terms.map(|terms| terms.link_bytes_per_second as f32),
+            backlog_seconds: self.terms.map_or(0.0, |terms| terms.backlog_seconds as f32),
+            uses_cache: self.uses_cache,
             visit: self.visit,
+            ..WireTask::default()
         };
+        match &self.goal {
+            Goal::Bitmaps => {}
+            Goal::Values { limit, top, with_bitmap } => {
+                task.limit = Some(self.rows.rows().min(*limit) as u64);
+                task.top = top.as_ref().map(WireTop::new).transpose()?;
+                task.with_bitmap = *with_bitmap;
+            }
+            Goal::Groups(aggregate) => task.aggregate = Some(aggregate.encoded.clone()),
+        }
         Ok(task.encode_to_vec().into())
     }
 
@@ -172,177 +129,112 @@ impl Task {
         if !(1..=MAX_ROW_GROUP_ROWS as u64).contains(&task.row_count) {
             return Err(malformed("impossible row count"));
         }
+        let object = ObjectId::from_slice(&task.object).map_err(malformed)?;
         let rows = RowMask::decode(&task.rows, task.row_count as usize).map_err(malformed)?;
         let columns = task
             .columns
             .into_iter()
-            .map(|c| Ok((c.id as ColumnId, decode_column(c, rows.rows())?)));
+            .map(|(id, column)| Ok((id as ColumnId, column.into_column(object, rows.rows())?)));
         let columns: BTreeMap<_, _> = columns.collect::<Result<_>>()?;
+        let field = |id| columns.get(&id).map(|column| column.kind.table.clone());
+        let goal = match (task.aggregate, task.limit) {
+            (Some(plan), _) => Goal::Groups(Arc::new(Aggregate::decode(plan)?)),
+            (None, Some(limit)) => Goal::Values {
+                limit: limit as usize,
+                top: task.top.map(|top| top.into_top(&field)).transpose()?,
+                with_bitmap: task.with_bitmap,
+            },
+            (None, None) => Goal::Bitmaps,
+        };
         let outputs: Vec<ColumnId> = task.outputs.into_iter().map(|id| id as ColumnId).collect();
-        let goal = task.limit.map_or(Goal::Bitmaps, |limit| Goal::Values {
-            limit: limit as usize,
-            with_bitmap: task.with_bitmap,
-        });
         if outputs.iter().any(|id| !columns.contains_key(id))
-            || (goal != Goal::Bitmaps && task.filters.len() > 1)
+            || (!matches!(goal, Goal::Bitmaps) && task.filters.len() > 1)
         {
             return Err(malformed("its parts do not agree"));
         }
-        let filters = task
-            .filters
-            .iter()
-            .map(|filter| decode_filter(filter, &columns))
-            .collect::<Result<_>>()?;
-        Ok(Self { columns, rows, filters, goal, outputs, frugal: task.frugal, visit: task.visit })
+        let filters = task.filters.into_iter().map(|filter| Filter::from_wire(filter, &field));
+        let filters = filters.collect::<Result<_>>()?;
+        let terms = task.link_bytes_per_second.map(|speed| Terms {
+            link_bytes_per_second: speed.into(),
+            backlog_seconds: task.backlog_seconds.into(),
+        });
+        let (uses_cache, visit) = (task.uses_cache, task.visit);
+        Ok(Self { object, columns, rows, filters, goal, outputs, terms, uses_cache, visit })
     }
 }
 
-fn encode_column(id: ColumnId, HeldColumn { column, places }: &HeldColumn) -> Result<WireColumn> {
-    let schema_only = FileMetaData::new(1, 0, None, None, column.kind.parquet.clone(), None);
-    let mut parquet = Vec::new();
-    ParquetMetaDataWriter::new(&mut parquet, &ParquetMetaData::new(schema_only, Vec::new()))
-        .finish()?;
-    let leaf = |(leaf, (block, block_offset)): (&Leaf, &(facstore_codec::BlockId, u64))| {
-        let start = leaf.range.start;
-        let page = |p: &PageLocation| {
-            [p.offset - start as i64, p.compressed_page_size.into(), p.first_row_index]
+impl WireTop {
+    fn new(top: &Top) -> Result<Self> {
+        let key = |(key, SortOptions { descending, nulls_first }): &(Arc<Formula>, _)| {
+            Ok(WireSortKey {
+                formula: key.to_wire()?,
+                descending: *descending,
+                nulls_first: *nulls_first,
+            })
         };
-        WireLeaf {
-            start,
-            len: leaf.range.end - start,
-            codec: CODECS.iter().position(|codec| *codec == leaf.codec).unwrap_or(CODECS.len())
-                as u32,
-            block: block.to_string(),
-            block_offset: *block_offset,
-            pages: leaf.pages.iter().flat_map(page).collect(),
-        }
-    };
-    Ok(WireColumn {
-        id: id as u32,
-        parquet,
-        decoded: column.kind.decoded.as_ref().try_into()?,
-        table: column.kind.table.as_ref().try_into()?,
-        leaves: column.leaves.iter().zip(places).map(leaf).collect(),
-        row_bytes: column.row_bytes as f32,
-    })
-}
+        let keys = top.keys.iter().map(key).collect::<Result<_>>()?;
+        Ok(Self { keys, rows: top.rows as u64, keeps_ties: top.keeps_ties })
+    }
 
-fn decode_column(wire: WireColumn, rows: usize) -> Result<HeldColumn> {
-    let kind = ColumnType {
-        parquet: decode_schema(&wire.parquet).map_err(malformed)?,
-        decoded: Arc::new(Field::try_from(&wire.decoded)?),
-        table: Arc::new(Field::try_from(&wire.table)?),
-    };
-    let (mut leaves, mut places) = (Vec::new(), Vec::new());
-    for leaf in wire.leaves {
-        if [leaf.start, leaf.len, leaf.block_offset]
-            .iter()
-            .any(|&bytes| bytes > block::MAX_BLOCK_BYTES)
-        {
-            return Err(malformed("a chunk is out of bounds"));
+    fn into_top(
+        self,
+        field: &impl Fn(ColumnId) -> Option<arrow::datatypes::FieldRef>,
+    ) -> Result<Top> {
+        if self.keys.is_empty() || !(1..=MAX_TOP_ROWS as u64).contains(&self.rows) {
+            return Err(malformed("an impossible top"));
         }
-        let range = leaf.start..leaf.start + leaf.len;
-        let page = |&[offset, size, first_row_index]: &[i64; 3]| PageLocation {
-            offset: offset.saturating_add(leaf.start as i64),
-            compressed_page_size: size.try_into().unwrap_or(0),
-            first_row_index,
+        let key = |WireSortKey { formula, descending, nulls_first }| {
+            Ok((
+                Arc::new(Formula::from_wire(formula, field)?),
+                SortOptions { descending, nulls_first },
+            ))
         };
-        let pages: Arc<[_]> = leaf.pages.as_chunks().0.iter().map(page).collect();
-        if !pages.is_empty() && !pages_fit(&pages, &range, rows) {
-            return Err(malformed("a page is outside its chunk"));
-        }
-        let codec = *CODECS.get(leaf.codec as usize).ok_or_else(|| malformed("unknown codec"))?;
-        leaves.push(Leaf { range, codec, pages });
-        places.push((leaf.block.parse().map_err(malformed)?, leaf.block_offset));
-    }
-    Ok(HeldColumn {
-        column: Column { kind: Arc::new(kind), leaves, row_bytes: wire.row_bytes.into() },
-        places,
-    })
-}
-
-fn encode_filter(filter: &Filter) -> Result<WireFilter> {
-    match filter {
-        Filter::Test(test) if test.encoded.is_some() => {
-            let columns = test.columns.iter().map(|&id| id as u32).collect();
-            Ok(WireFilter { expr: test.encoded.clone(), columns, ..WireFilter::default() })
-        }
-        Filter::And(parts) | Filter::Or(parts) => {
-            let parts = parts.iter().map(encode_filter).collect::<Result<_>>()?;
-            Ok(WireFilter { and: matches!(filter, Filter::And(_)), parts, ..WireFilter::default() })
-        }
-        Filter::Test(_) | Filter::Known(_) => {
-            Err(malformed("this filter cannot leave the coordinator"))
-        }
+        let keys = self.keys.into_iter().map(key).collect::<Result<_>>()?;
+        Ok(Top { keys, rows: self.rows as usize, keeps_ties: self.keeps_ties })
     }
 }
 
-fn decode_filter(wire: &WireFilter, held: &BTreeMap<ColumnId, HeldColumn>) -> Result<Filter> {
-    let Some(bytes) = &wire.expr else {
-        let parts =
-            wire.parts.iter().map(|part| decode_filter(part, held)).collect::<Result<_>>()?;
-        return Ok(if wire.and { Filter::And(parts) } else { Filter::Or(parts) });
+/// `None` declines the task.
+pub(super) fn encode_outcome(
+    outcome: Option<Outcome>,
+    task: &Task,
+    did: &Counters,
+) -> Result<Bytes> {
+    let mut answer = WireAnswer {
+        declined: outcome.is_none(),
+        counts: Counter::ALL.map(|(counter, _)| did.get(counter)).into(),
+        ..WireAnswer::default()
     };
-    let columns: Vec<ColumnId> = wire.columns.iter().map(|&id| id as ColumnId).collect();
-    let fields: Option<Vec<_>> =
-        columns.iter().map(|id| Some(held.get(id)?.column.kind.table.clone())).collect();
-    let schema =
-        Arc::new(Schema::new(fields.ok_or_else(|| malformed("a test reads an unknown column"))?));
-    let expr = decode_expr(bytes, &schema)?;
-    Ok(Filter::Test(Arc::new(Test { expr, columns, schema, encoded: None })))
-}
-
-/// An answer whose parts are already in wire form, so that the node can weigh them exactly.
-#[derive(Default)]
-pub(super) struct EncodedAnswer {
-    pub(super) bitmaps: Vec<Vec<u8>>,
-    pub(super) count: usize,
-    pub(super) values: BTreeMap<ColumnId, Bytes>,
-}
-
-impl EncodedAnswer {
-    /// `None` declines the task.
-    pub(super) fn finish(answer: Option<Self>) -> Bytes {
-        let declined = answer.is_none();
-        let Self { bitmaps, count, values } = answer.unwrap_or_default();
-        let values = values.into_iter().map(|(id, bytes)| (id as u32, bytes)).collect();
-        WireAnswer { declined, bitmaps, count: count as u64, values }.encode_to_vec().into()
-    }
-}
-
-pub(super) fn encode_values(arrays: &[ArrayRef], data_type: &DataType) -> Result<Bytes> {
-    let schema = Arc::new(Schema::new(vec![Field::new("", data_type.clone(), true)]));
-    let options = IpcWriteOptions::try_new(8, false, MetadataVersion::V5)?;
-    let (rows, bytes) =
-        arrays.iter().fold((0, 0), |sum, a| (sum.0 + a.len() as u64, sum.1 + array_bytes(a)));
-    let mut writer = StreamWriter::try_new_with_options(
-        Vec::with_capacity(bytes as usize * 33 / 32 + 1024),
-        &schema,
-        options,
-    )?;
-    let mut joiner = BatchCoalescer::new(
-        schema.clone(),
-        (MESSAGE_BYTES * rows / bytes.max(1)).clamp(1, rows.max(1)) as usize,
-    );
-    for array in arrays.iter().map(Some).chain([None]) {
-        match array {
-            Some(array) => {
-                joiner.push_batch(RecordBatch::try_new(schema.clone(), vec![array.clone()])?)?
+    if let Some(mut outcome) = outcome {
+        let mut room = MAX_ANSWER_BYTES;
+        for (id, source) in &outcome.sources {
+            match WireValues::new((&task.columns[id], source), &outcome.bitmaps[0], room)? {
+                Some(values) => {
+                    room = room.saturating_sub(values.encoded_len() as u64);
+                    answer.values.insert(*id as u32, values);
+                }
+                None => outcome.sends_bitmaps = true,
             }
-            None => joiner.finish_buffered_batch()?,
         }
-        std::iter::from_fn(|| joiner.next_completed_batch())
-            .try_for_each(|batch| writer.write(&batch))?;
+        let bitmaps = outcome.bitmaps.iter().filter(|_| outcome.sends_bitmaps);
+        answer.bitmaps = bitmaps.map(RowMask::encode).collect();
+        answer.count = outcome.count() as u64;
+        answer.groups = encode_batches(&outcome.groups)?;
     }
-    Ok(writer.into_inner()?.into())
+    Ok(answer.encode_to_vec().into())
 }
 
 impl Answer {
     /// Checks that the answer fits `task`, so that a confused node cannot shift or drop rows.
-    pub(crate) fn decode(bytes: Bytes, task: &Task) -> Result<Self> {
+    /// `None` for a task that was declined.
+    pub(crate) fn decode(bytes: Bytes, task: &Task, counters: &Counters) -> Result<Option<Self>> {
         let wire = WireAnswer::decode(bytes).map_err(malformed)?;
+        Counter::ALL
+            .iter()
+            .zip(wire.counts)
+            .for_each(|((counter, _), n)| counters.add(*counter, n));
         if wire.declined {
-            return Ok(Self { declined: true, ..Self::default() });
+            return Ok(None);
         }
         let bitmaps = wire
             .bitmaps
@@ -353,25 +245,24 @@ impl Answer {
             count: wire.count as usize,
             ..Self::default()
         };
-        for (id, stream) in wire.values {
+        for (id, values) in wire.values {
             let id = id as ColumnId;
-            let held = task.columns.get(&id).filter(|_| task.outputs.contains(&id));
-            let data_type = held
-                .ok_or_else(|| malformed("values that were not asked for"))?
-                .column
-                .kind
-                .table
-                .data_type();
-            let arrays = without_panic(|| decode_values(stream)).map_err(malformed)??;
-            let rows: usize = arrays.iter().map(|array| array.len()).sum();
-            if rows != answer.count || arrays.iter().any(|array| array.data_type() != data_type) {
-                return Err(malformed("values of the wrong type or number"));
-            }
-            answer.values.insert(id, arrays);
+            let column = task.columns.get(&id).filter(|_| task.outputs.contains(&id));
+            let column = column.ok_or_else(|| malformed("values that were not asked for"))?;
+            answer
+                .values
+                .insert(id, values.into_values(column.kind.table.data_type(), answer.count)?);
         }
-        let fits = match (task.goal, &answer.bitmaps[..]) {
+        if let Goal::Groups(aggregate) = &task.goal {
+            let schema = aggregate.plan.schema();
+            for batch in decode_batches(wire.groups)? {
+                answer.groups.push(RecordBatch::try_new(schema.clone(), batch.columns().to_vec())?);
+            }
+        }
+        let fits = match (&task.goal, &answer.bitmaps[..]) {
             (Goal::Bitmaps, bitmaps) => bitmaps.len() == task.filters.len(),
-            (Goal::Values { .. }, []) if task.filters.is_empty() => {
+            (Goal::Groups(_), _) => (answer.count == 0) == answer.groups.is_empty(),
+            (Goal::Values { top: None, .. }, []) if task.filters.is_empty() => {
                 answer.count == task.rows.count()
             }
             (Goal::Values { with_bitmap, .. }, []) => {
@@ -383,15 +274,6 @@ impl Answer {
             }
             _ => false,
         };
-        if fits { Ok(answer) } else { Err(malformed("its bitmaps do not fit the task")) }
+        if fits { Ok(Some(answer)) } else { Err(malformed("its bitmaps do not fit the task")) }
     }
-}
-
-fn decode_values(stream: Bytes) -> Result<Vec<ArrayRef>> {
-    let (mut decoder, mut rest) = (StreamDecoder::new(), Buffer::from(stream));
-    let mut arrays = Vec::new();
-    while let Some(batch) = decoder.decode(&mut rest)? {
-        arrays.extend(batch.columns().first().cloned());
-    }
-    Ok(arrays)
 }

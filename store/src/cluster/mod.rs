@@ -1,6 +1,7 @@
 //! One node of a cluster: joining it, and keeping up with who else is in it.
 
 mod rpc;
+mod stages;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -11,14 +12,15 @@ use facstore_codec::NodeId;
 use futures::future::join_all;
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
-use tonic::transport::{ClientTlsConfig, ServerTlsConfig};
+use tonic::transport::{Channel, ClientTlsConfig, ServerTlsConfig};
 
 use crate::enrol::{Applicant, establish, members};
 use crate::node::Node;
 use crate::peer::{Peer, Transport};
 use crate::wire::{Call, Request};
-use crate::{Config, Disk, LocalDisk, Result, Store, StoreError, TaskRunner, blocking};
+use crate::{Config, Disk, LocalDisk, Result, Store, StoreError, blocking};
 use rpc::{PeerService, Remote, Secret, WRONG_SECRET};
+pub use stages::StageChannel;
 
 /// The node's directory inside the data directory.
 const NODE_DIR: &str = "node";
@@ -43,19 +45,22 @@ pub(crate) struct Membership {
     node: Arc<Node>,
     secret: Secret,
     tls: Option<ClientTlsConfig>,
+    /// By address.
+    stage_channels: moka::sync::Cache<String, Channel>,
     /// The peer port, open until this is dropped.
     _serving: JoinSet<()>,
+}
+
+impl Membership {
+    pub(crate) fn id(&self) -> NodeId {
+        NodeId(self.record.id)
+    }
 }
 
 impl Joining {
     /// Joins as the node that `dir` holds. A blank one becomes the node that had this address, to
     /// be refilled, or else a new node.
-    pub async fn start(
-        self,
-        dir: &Path,
-        config: Config,
-        runner: Arc<dyn TaskRunner>,
-    ) -> Result<Arc<Store>> {
+    pub async fn start(self, dir: &Path, config: Config) -> Result<Arc<Store>> {
         if dir.join(crate::embedded::NODES_DIR).exists() {
             return Err(StoreError::Invalid(format!(
                 "{} holds an embedded store; give the node a directory of its own",
@@ -86,14 +91,18 @@ impl Joining {
         let (record, files) = applicant.enrol(&self.catalog, &store_record, &[]).await?;
         files.adopt().map_err(|fault| refuse(fault.message))?;
         let mut store = Store::new(self.catalog, config, code, Arc::default());
-        let node =
-            Arc::new(Node { files: Arc::new(files), runner, activity: store.activity.clone() });
+        let node = Arc::new(Node {
+            files: Arc::new(files),
+            queries: store.queries.clone(),
+            activity: store.activity.clone(),
+        });
         let (server_tls, tls) = self.tls.unzip();
         let service = PeerService { node: node.clone(), id: record.id, secret: secret.clone() };
         let _serving = JoinSet::from_iter([service.serve(self.listener, server_tls)?]);
         tracing::info!(node = record.id, address = record.address, "joined the cluster");
         store.catalog.announce(NodeId(record.id)).await?;
-        store.membership = Some(Membership { record, node, secret, tls, _serving });
+        let stage_channels = moka::sync::Cache::new(stages::MAX_CHANNELS);
+        store.membership = Some(Membership { record, node, secret, tls, stage_channels, _serving });
         store.keep_in_touch().await?;
         Ok(Arc::new(store))
     }
@@ -176,7 +185,7 @@ impl Store {
     /// Renews this node's place in the cluster. Says whether it should do the background work.
     pub(crate) async fn keep_in_touch(&self) -> Result<bool> {
         let Some(own) = &self.membership else { return Ok(true) };
-        let id = NodeId(own.record.id);
+        let id = own.id();
         let mut roll = self.read_roll().await?;
         if roll.store.is_none() || roll.node(id.0).is_none() {
             let identity = own.node.files.identity().clone();

@@ -31,6 +31,8 @@ use crate::{Result, StoreError};
 
 /// The version is in the name, so that a node of another one is refused and not misread.
 const PATH: &str = "/facstore.peer.v1.Node/Call";
+/// The calls of datafusion-distributed.
+const STAGE_PATHS: &str = "/worker.WorkerService/";
 const PROOF: &str = "facstore-proof-bin";
 pub(super) const WRONG_SECRET: &str = "the nodes do not share a cluster secret";
 /// Above the largest task answer.
@@ -39,7 +41,7 @@ const STREAM_WINDOW_BYTES: u32 = 8 << 20;
 const CONNECTION_WINDOW_BYTES: u32 = 32 << 20;
 const FRAME_BYTES: u32 = 256 << 10;
 /// Calls in progress from one peer. More wait at the sender.
-const MAX_STREAMS: u32 = 512;
+const MAX_STREAMS: u32 = 2048;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 /// Replaces a connection that a partition has left hanging.
 const KEEP_ALIVE: Duration = Duration::from_secs(5);
@@ -51,7 +53,7 @@ pub(crate) struct Secret {
 }
 
 #[derive(Clone, Copy, Debug)]
-enum Direction {
+pub(super) enum Direction {
     Call,
     Reply,
 }
@@ -65,12 +67,12 @@ impl Secret {
         [self.store.as_bytes(), &[direction as u8], &node.to_le_bytes()].concat()
     }
 
-    fn prove(&self, direction: Direction, node: u32, headers: &mut MetadataMap) {
+    pub(super) fn prove(&self, direction: Direction, node: u32, headers: &mut MetadataMap) {
         let proof = hmac::sign(&self.key, &self.claim(direction, node));
         headers.insert_bin(PROOF, BinaryMetadataValue::from_bytes(proof.as_ref()));
     }
 
-    fn is_proven(&self, direction: Direction, node: u32, headers: &MetadataMap) -> bool {
+    pub(super) fn is_proven(&self, direction: Direction, node: u32, headers: &MetadataMap) -> bool {
         let proof = headers.get_bin(PROOF).and_then(|proof| proof.to_bytes().ok());
         proof.is_some_and(|proof| {
             hmac::verify(&self.key, &self.claim(direction, node), &proof).is_ok()
@@ -84,6 +86,24 @@ impl fmt::Debug for Secret {
     }
 }
 
+pub(super) fn endpoint(
+    address: &str,
+    tls: Option<&ClientTlsConfig>,
+) -> std::result::Result<Endpoint, String> {
+    let plain = |scheme| Endpoint::from_shared(format!("{scheme}://{address}"));
+    let endpoint = match tls {
+        Some(tls) => plain("https").and_then(|endpoint| endpoint.tls_config(tls.clone())),
+        None => plain("http"),
+    };
+    Ok(endpoint
+        .map_err(|error| root_cause(&error))?
+        .connect_timeout(CONNECT_TIMEOUT)
+        .http2_keep_alive_interval(KEEP_ALIVE)
+        .keep_alive_timeout(KEEP_ALIVE)
+        .keep_alive_while_idle(true)
+        .max_frame_size(FRAME_BYTES))
+}
+
 /// Another process's node.
 #[derive(Debug)]
 pub(crate) struct Remote {
@@ -94,26 +114,13 @@ pub(crate) struct Remote {
 
 impl Remote {
     pub(crate) fn new(node: &NodeRecord, secret: Secret, tls: Option<&ClientTlsConfig>) -> Self {
-        let connect = || {
-            let scheme = if tls.is_some() { "https" } else { "http" };
-            let mut endpoint = Endpoint::from_shared(format!("{scheme}://{}", node.address))?;
-            if let Some(tls) = tls {
-                endpoint = endpoint.tls_config(tls.clone())?;
-            }
-            Ok(endpoint
-                .connect_timeout(CONNECT_TIMEOUT)
-                .http2_keep_alive_interval(KEEP_ALIVE)
-                .keep_alive_timeout(KEEP_ALIVE)
-                .keep_alive_while_idle(true)
+        let connect = |endpoint: Endpoint| {
+            endpoint
                 .initial_stream_window_size(STREAM_WINDOW_BYTES)
                 .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
-                .max_frame_size(FRAME_BYTES)
-                .connect_lazy())
+                .connect_lazy()
         };
-        Self {
-            channel: connect().map_err(|error: tonic::transport::Error| root_cause(&error)),
-            secret,
-        }
+        Self { channel: endpoint(&node.address, tls).map(connect), secret }
     }
 
     async fn exchange(&self, message: Request) -> std::result::Result<Reply, Fault> {
@@ -212,6 +219,16 @@ impl Service<http::Request<Body>> for PeerService {
                     "{WRONG_SECRET}, or another node has this address"
                 ))
                 .into_http());
+            }
+            if request.uri().path().starts_with(STAGE_PATHS) {
+                let mut response = match service.node.queries.get() {
+                    Some(queries) => queries.serve_stage(request).await,
+                    None => Status::unavailable("the node runs no queries yet").into_http(),
+                };
+                let mut headers = MetadataMap::from_headers(std::mem::take(response.headers_mut()));
+                service.secret.prove(Direction::Reply, service.id, &mut headers);
+                *response.headers_mut() = headers.into_headers();
+                return Ok(response);
             }
             if request.uri().path() != PATH {
                 return Ok(Status::unimplemented("the nodes run different versions").into_http());

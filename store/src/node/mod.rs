@@ -6,14 +6,11 @@ mod identity;
 #[cfg(test)]
 mod tests;
 
-use std::fmt::Debug;
 use std::ops::Range;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
 use async_trait::async_trait;
-use bytes::Bytes;
-use facstore_codec::{BlockId, ObjectId};
+use facstore_codec::ObjectId;
 use tokio::sync::Semaphore;
 
 pub(crate) use file_name::FileName;
@@ -22,6 +19,7 @@ pub(crate) use identity::{Identity, IdentityError};
 
 use crate::activity::Activity;
 use crate::peer::Transport;
+use crate::queries::ServiceSlot;
 use crate::wire::{
     Call, Fault, FaultKind, MAX_NAMES, MAX_PIECE_BYTES, Names, ReadBlock, Reply, Request,
 };
@@ -29,56 +27,22 @@ use crate::wire::{
 /// A reply stops taking manifests once it is this large.
 const MANIFEST_REPLY_BYTES: usize = 4 << 20;
 
-/// Tasks are CPU work, so all the nodes of a process share one slot for each core.
-static TASK_SLOTS: LazyLock<Semaphore> =
-    LazyLock::new(|| Semaphore::new(std::thread::available_parallelism().map_or(1, usize::from)));
 /// Bounds the threads and buffers of disk requests. The rest wait, which slows their senders.
 static DISK_SLOTS: Semaphore = Semaphore::const_new(128);
-
-/// Runs the tasks that queries send to a node.
-pub trait TaskRunner: Debug + Send + Sync {
-    /// Called on a thread that may block. `task` comes from a peer and may be anything.
-    fn run(&self, task: Bytes, blocks: &LocalBlocks) -> Result<Bytes, String>;
-}
-
-/// What a task sees of its node.
-#[derive(Debug)]
-pub struct LocalBlocks {
-    files: Arc<Files>,
-    cancelled: Arc<AtomicBool>,
-}
-
-impl LocalBlocks {
-    /// Verified bytes of one of the node's blocks.
-    pub fn read(&self, block: BlockId, range: Range<u64>) -> Result<Bytes, String> {
-        self.files.read_block(block, &[range]).map_err(|fault| fault.message)
-    }
-
-    /// Whether nobody waits for the reply any more.
-    pub fn is_cancelled(&self) -> bool {
-        self.cancelled.load(Ordering::Relaxed)
-    }
-}
-
-struct CancelOnDrop(Arc<AtomicBool>);
-
-impl Drop for CancelOnDrop {
-    fn drop(&mut self) {
-        self.0.store(true, Ordering::Relaxed);
-    }
-}
 
 #[derive(Debug)]
 pub(crate) struct Node {
     pub(crate) files: Arc<Files>,
-    pub(crate) runner: Arc<dyn TaskRunner>,
+    pub(crate) queries: Arc<ServiceSlot>,
     pub(crate) activity: Arc<Activity>,
 }
 
 #[async_trait]
 impl Transport for Node {
     async fn send(&self, request: Request) -> Reply {
-        self.serve(request).await.unwrap_or_else(Reply::from)
+        let started = std::time::Instant::now();
+        let reply = self.serve(request).await.unwrap_or_else(Reply::from);
+        Reply { service_micros: started.elapsed().as_micros() as u64, ..reply }
     }
 }
 
@@ -98,25 +62,27 @@ impl Node {
             }
             // A busy node must not look like a dead one.
             Call::Ping(()) => None,
-            Call::Task(_) => TASK_SLOTS.acquire().await.ok(),
+            Call::Task(task) => {
+                let failed = |cause: &str| FaultKind::Failed.because(cause);
+                let service = self.queries.get().ok_or_else(|| failed("it runs no queries yet"))?;
+                let data = service.run_task(task).await.map_err(|cause| failed(&cause))?;
+                return Ok(Reply { data, ..Reply::default() });
+            }
             _ => DISK_SLOTS.acquire().await.ok(),
         };
-        let cancel = CancelOnDrop(Arc::default());
-        let blocks = LocalBlocks { files: self.files.clone(), cancelled: cancel.0.clone() };
-        let runner = self.runner.clone();
+        let files = self.files.clone();
         let work = tokio::task::spawn_blocking(move || {
             let _slot = slot;
-            answer(call, &blocks, runner.as_ref())
+            answer(call, &files)
         });
         work.await.map_err(|error| FaultKind::Failed.because(error))?
     }
 }
 
-fn answer(call: Call, blocks: &LocalBlocks, runner: &dyn TaskRunner) -> Result<Reply, Fault> {
-    let files = &blocks.files;
+fn answer(call: Call, files: &Files) -> Result<Reply, Fault> {
     let mut reply = Reply::default();
     match call {
-        Call::Ping(()) | Call::Activity(()) => files.check()?,
+        Call::Ping(()) | Call::Activity(()) | Call::Task(_) => files.check()?,
         Call::Adopt(()) => files.adopt()?,
         Call::WriteBlock(piece) => files.write_block(&piece)?,
         Call::ReadBlock(read) => {
@@ -139,9 +105,6 @@ fn answer(call: Call, blocks: &LocalBlocks, runner: &dyn TaskRunner) -> Result<R
         Call::DeleteObjects(names) => files.delete(&object_ids(&names)?)?,
         Call::Inventory(shard) => (reply.files, reply.next_shard) = files.inventory(shard)?,
         Call::RemoveFiles(listed) => reply.files = files.remove_unchanged(listed.files)?,
-        Call::Task(task) => {
-            reply.data = runner.run(task, blocks).map_err(|e| FaultKind::Failed.because(e))?;
-        }
     }
     Ok(reply)
 }

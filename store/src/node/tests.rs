@@ -1,17 +1,11 @@
 //! A node against requests that no coordinator would send.
 
+use bytes::Bytes;
+use facstore_codec::BlockId;
+
 use super::*;
 use crate::LocalDisk;
 use crate::wire::{File, WriteBlock};
-
-#[derive(Debug)]
-struct Panicking;
-
-impl TaskRunner for Panicking {
-    fn run(&self, _: Bytes, _: &LocalBlocks) -> Result<Bytes, String> {
-        panic!("a bug in a task")
-    }
-}
 
 #[tokio::test]
 async fn malformed_requests_are_refused_and_change_nothing() {
@@ -21,7 +15,7 @@ async fn malformed_requests_are_refused_and_change_nothing() {
     identity.write(disk.as_ref()).unwrap();
     let node = Node {
         files: Arc::new(Files::new(disk, identity)),
-        runner: Arc::new(Panicking),
+        queries: Arc::default(),
         activity: Arc::default(),
     };
     let send = async |call| node.send(Request { node: 4, call: Some(call) }).await;

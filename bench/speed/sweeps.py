@@ -1,0 +1,58 @@
+"""The paper's sweeps of column, selectivity and bandwidth, in each pushdown mode."""
+
+from dataclasses import replace
+
+import pyarrow.parquet as pq
+
+from harness.timing import Runs
+from speed import workloads
+from speed.findings import Findings
+from speed.lab import ALWAYS, BASELINE, COLD, DATAFUSION, DUCKDB, GIGABIT, NEVER, Lab
+from speed.over_links import BEST_COLUMN
+
+MODES = [COLD, ALWAYS, NEVER]
+OTHERS = [BASELINE, DUCKDB, DATAFUSION]
+# The paper's worst: its column 9.
+WORST_COLUMN = "l_linestatus"
+SELECTIVITIES = [0.001, 0.01, 0.1, 0.25, 0.5, 0.75, 1.0]
+MEGABITS = [250, 1000, 4000, 10_000, 25_000]
+# Quick queries are run more often, until a round of the modes has had about this long.
+SECONDS_EACH = 3.0
+
+
+def _measure(lab: Lab, queries: list[workloads.Query]) -> dict[str, dict[str, Runs]]:
+    measured = lab.compare(OTHERS, queries, 3)
+    for query in queries:
+        rounds = min(max(int(SECONDS_EACH / 3 / measured[query.name][BASELINE].p50), 3), 25)
+        measured[query.name] = (
+            lab.compare(MODES, [query], rounds)[query.name] | measured[query.name]
+        )
+    return measured
+
+
+def run(lab: Lab, findings: Findings) -> None:
+    path = lab.files["lineitem"]
+    swept = _measure(lab, [workloads.one_percent(path, c) for c in pq.read_schema(path).names])
+    findings.times("Each column at 1%, or its least share, at 1 Gbit/s", swept, plot="columns")
+
+    for column in [BEST_COLUMN, WORST_COLUMN]:
+        scans = workloads.scans(path, column, SELECTIVITIES)
+        measured = _measure(lab, [query for _, query in scans])
+        plot = "selectivity" if column == BEST_COLUMN else None
+        findings.times(f"{column} by selectivity at 1 Gbit/s", measured, plot=plot)
+        swept |= {f"{name} of the selectivities": row for name, row in measured.items()}
+
+    scan, measured = workloads.one_percent(path, BEST_COLUMN), {}
+    for megabits in MEGABITS:
+        lab.network.limit(megabits)
+        measured |= _measure(lab, [replace(scan, name=f"{megabits / 1000:g} Gbit/s")])
+    lab.network.limit(GIGABIT)
+    findings.times(f"{BEST_COLUMN} at 1% by link speed", measured, plot="bandwidth")
+    swept |= measured
+
+    def loss(name: str) -> float:
+        return swept[name][COLD].p50 / min(swept[name][ALWAYS].p50, swept[name][NEVER].p50)
+
+    worst = max(swept, key=loss)
+    what = f"`auto` over the better forced mode, at the worst of {len(swept)} points ({worst})"
+    findings.at_most(what, loss(worst), 1.1)

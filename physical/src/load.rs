@@ -1,0 +1,204 @@
+//! Getting a row group's columns to where they are worked on: from the cache, the disk or a peer.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use arrow::datatypes::DataType;
+use bytes::Bytes;
+use datafusion::common::Result;
+use datafusion::execution::memory_pool::MemoryReservation;
+use facstore_codec::{NodeId, ObjectId, RowMask};
+use facstore_store::{Object, Traffic};
+use futures::future::try_join_all;
+use moka::sync::Cache;
+
+use crate::column::{Column, ColumnId, Pages, Source};
+use crate::context::Shared;
+use crate::external;
+use crate::scan::{Counter, Counters};
+
+/// One chunk may take this share of the cache.
+const LARGEST_ENTRY_SHARE: u64 = 8;
+/// Weights are in these units, so that a chunk of gigabytes fits in 32 bits.
+const WEIGHT_BYTES: u64 = 1024;
+
+/// A node, or `None` for the coordinator.
+pub(crate) type Site = Option<NodeId>;
+pub(crate) type Sources = BTreeMap<ColumnId, Source>;
+
+/// By object, offset and the type that the table wants. An object's id never means other bytes.
+type Key = (ObjectId, u64, DataType);
+
+/// Decoded chunks. It holds no query's result.
+#[derive(Debug)]
+pub(crate) struct ChunkCache {
+    chunks: Cache<Key, (Source, u64)>,
+    largest_bytes: u64,
+}
+
+impl ChunkCache {
+    pub(crate) fn new(bytes: u64) -> Self {
+        let weigh = |_: &Key, (_, bytes): &(Source, u64)| {
+            (bytes / WEIGHT_BYTES + 2).try_into().unwrap_or(u32::MAX)
+        };
+        Self {
+            chunks: Cache::builder().max_capacity(bytes / WEIGHT_BYTES).weigher(weigh).build(),
+            largest_bytes: bytes / LARGEST_ENTRY_SHARE,
+        }
+    }
+}
+
+/// Loads each column once for all the tasks of one row group that run in this process.
+pub(crate) struct Loader<'a> {
+    pub(crate) shared: &'a Shared,
+    pub(crate) id: ObjectId,
+    /// With the object, a block that cannot be read is rebuilt. Without, that is an error.
+    pub(crate) object: Option<&'a Object>,
+    pub(crate) uses_cache: bool,
+    pub(crate) counters: &'a Counters,
+    pub(crate) memory: MemoryReservation,
+    /// Each with the site that had it last. Rows only get fewer, so it serves later tasks too.
+    pub(crate) loaded: Mutex<BTreeMap<ColumnId, (Source, Site)>>,
+}
+
+impl Loader<'_> {
+    pub(crate) fn loaded(&self) -> MutexGuard<'_, BTreeMap<ColumnId, (Source, Site)>> {
+        self.loaded.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(crate) fn is_cached(&self, column: &Column) -> bool {
+        self.uses_cache && self.shared.chunks.chunks.contains_key(&self.key(column))
+    }
+
+    /// Sources for at least `rows`. The `reused` columns will be walked more than once.
+    pub(crate) async fn load(
+        &self,
+        site: Site,
+        columns: Vec<(ColumnId, &Column)>,
+        rows: &RowMask,
+        reused: &BTreeSet<ColumnId>,
+    ) -> Result<Sources> {
+        let (mut sources, mut near, mut far) = (Sources::new(), Vec::new(), Vec::new());
+        for (id, column) in columns {
+            let is_near = site.is_some() && column.holder() == site;
+            let earlier = self.loaded().get(&id).cloned();
+            let has_it = earlier.as_ref().is_some_and(|(_, last)| *last == site);
+            match earlier.map(|(source, _)| source).or_else(|| self.cached(column)) {
+                Some(source) => {
+                    // Embedded nodes share one cache, and hand a chunk over by reference.
+                    if self.shared.store.own_node().is_none() && !is_near && !has_it {
+                        self.counters.traffic.add(column.stored_bytes(rows));
+                        self.counters.add(Counter::ChunksFetched, column.leaves.len() as u64);
+                    }
+                    sources.insert(id, source);
+                }
+                None if is_near => near.push((id, column)),
+                None => {
+                    self.counters.add(Counter::ChunksFetched, column.leaves.len() as u64);
+                    far.push((id, column));
+                }
+            }
+        }
+        let from_disk = Traffic::default();
+        let (near, far) = tokio::try_join!(
+            self.read(near, rows, reused, &from_disk),
+            self.read(far, rows, reused, &self.counters.traffic)
+        )?;
+        sources.extend(near.into_iter().chain(far));
+        self.loaded().extend(sources.iter().map(|(id, source)| (*id, (source.clone(), site))));
+        Ok(sources)
+    }
+
+    fn key(&self, column: &Column) -> Key {
+        let start = column.leaves.first().map_or(0, |leaf| leaf.range.start);
+        (self.id, start, column.kind.table.data_type().clone())
+    }
+
+    fn cached(&self, column: &Column) -> Option<Source> {
+        let (source, _) =
+            self.uses_cache.then(|| self.shared.chunks.chunks.get(&self.key(column)))??;
+        self.counters.add(Counter::CacheHits, 1);
+        Some(source)
+    }
+
+    async fn read(
+        &self,
+        columns: Vec<(ColumnId, &Column)>,
+        rows: &RowMask,
+        reused: &BTreeSet<ColumnId>,
+        traffic: &Traffic,
+    ) -> Result<Sources> {
+        let mut wanted = Vec::new();
+        let mut memories = Vec::new();
+        for (at, (_, column)) in columns.iter().enumerate() {
+            wanted.extend(column.ranges(rows).into_iter().map(|range| (at, range)));
+            memories.push(self.memory.new_empty());
+            memories[at].try_grow(column.stored_bytes(rows) as usize)?;
+        }
+        // In file order, which lets the ranges of one block travel in one request.
+        wanted.sort_by_key(|(_, range)| range.start);
+        let bytes = match self.object {
+            Some(object) => {
+                let ranges: Vec<_> = wanted.iter().map(|(_, range)| range.clone()).collect();
+                self.shared.store.read(object, &ranges, traffic).await.map_err(external)?
+            }
+            None => {
+                let read = |(at, range): &(usize, Range<u64>)| {
+                    self.read_direct(columns[*at].1, range.clone(), traffic)
+                };
+                try_join_all(wanted.iter().map(read).collect::<Vec<_>>()).await?
+            }
+        };
+        let shares_buffers = self.object.is_some() && columns.len() > 1;
+        let mut pages = vec![Pages::new(); columns.len()];
+        wanted
+            .into_iter()
+            .zip(bytes)
+            .for_each(|((at, range), bytes)| pages[at].push((range, bytes)));
+        let source = |(((id, column), pages), memory): (((ColumnId, &Column), Pages), _)| {
+            let of_rows = (column, rows.rows());
+            let cached = self.add_to_cache(of_rows, &pages, shares_buffers);
+            (
+                id,
+                cached.unwrap_or_else(|| Source::new(of_rows, pages, memory, reused.contains(&id))),
+            )
+        };
+        Ok(columns.into_iter().zip(pages).zip(memories).map(source).collect())
+    }
+
+    async fn read_direct(
+        &self,
+        of: &Column,
+        range: Range<u64>,
+        traffic: &Traffic,
+    ) -> Result<Bytes> {
+        let reads = of.places(range).map(|place| {
+            self.shared.store.read_block((place.node, place.block), place.in_block, traffic)
+        });
+        let pieces = try_join_all(reads.collect::<Vec<_>>()).await.map_err(external)?.concat();
+        Ok(if let [only] = &pieces[..] { only.clone() } else { pieces.concat().into() })
+    }
+
+    /// Only a chunk that was read whole is cached: a query for a few pages stays that cheap.
+    fn add_to_cache(
+        &self,
+        (column, rows): (&Column, usize),
+        pages: &Pages,
+        shares_buffers: bool,
+    ) -> Option<Source> {
+        let cache = &self.shared.chunks;
+        let [(range, bytes)] = &pages[..] else { return None };
+        let is_whole = bytes.len() as u64 == column.whole_bytes();
+        if !self.uses_cache || !is_whole || column.whole_bytes() > cache.largest_bytes {
+            return None;
+        }
+        // A slice would keep its neighbours' bytes alive, uncounted.
+        let bytes = if shares_buffers { Bytes::copy_from_slice(bytes) } else { bytes.clone() };
+        let entry = Source::lasting((column, rows), &vec![(range.clone(), bytes)])
+            .filter(|(_, bytes)| *bytes <= cache.largest_bytes)?;
+        cache.chunks.insert(self.key(column), entry.clone());
+        cache.chunks.run_pending_tasks();
+        Some(entry.0)
+    }
+}

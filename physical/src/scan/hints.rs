@@ -1,0 +1,109 @@
+//! Filters that joins and top-k sorts hand down while the query runs.
+
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+
+use datafusion::logical_expr::Operator;
+use datafusion::physical_expr::expressions::BinaryExpr;
+use datafusion::physical_expr::utils::collect_columns;
+use datafusion::physical_expr_common::physical_expr::{
+    snapshot_generation, snapshot_physical_expr,
+};
+use facstore_codec::KeySet;
+
+use super::{File, Scan};
+use crate::column::ColumnId;
+use crate::filter::{Filter, Hint};
+use crate::formula::{Expr, Formula};
+use crate::prune::{Pruner, chunk_bounds};
+
+/// Keys go to another process only while they are this many times smaller than what they filter.
+const LEAST_BYTES_PER_KEY_BYTE: u64 = 2;
+
+/// Filled once a join has seen all of its build side.
+pub(crate) type KeySlot = Arc<OnceLock<KeySet>>;
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Hints {
+    pub(crate) keys: Vec<(ColumnId, KeySlot)>,
+    /// DataFusion's dynamic filters, over the scan's projection.
+    dynamic: Vec<Dynamic>,
+}
+
+#[derive(Clone, Debug)]
+struct Dynamic {
+    expr: Expr,
+    /// What was made of it, by its generation then.
+    latest: Arc<Mutex<(u64, Option<Bound>)>>,
+}
+
+type Bound = Arc<(Filter, Pruner)>;
+
+impl Hints {
+    pub(super) fn add_dynamic(&mut self, expr: Expr) {
+        self.dynamic.push(Dynamic { expr, latest: Arc::default() });
+    }
+
+    /// The hints for a row group of `stored_bytes` as they stand now, or `None` if they rule it out.
+    pub(super) fn current(
+        &self,
+        scan: &Scan,
+        (file, row_group): (&File, usize),
+        stored_bytes: u64,
+    ) -> Option<Vec<Filter>> {
+        let mut hints = Vec::new();
+        for bound in self.dynamic.iter().filter_map(|dynamic| dynamic.bound(scan)) {
+            let (filter, pruner) = bound.as_ref();
+            pruner.row_groups(filter, file, row_group..row_group + 1).is_all().then_some(())?;
+            hints.push(filter.clone());
+        }
+        let is_embedded = scan.shared.store.own_node().is_none();
+        for (id, keys) in self.keys.iter().filter_map(|(id, slot)| Some((*id, slot.get()?))) {
+            // A column that the file lacks is all NULL, and joins with nothing.
+            let column = file.columns.get(&id)?;
+            let is_ordered = KeySet::keeps_order(column.kind.table.data_type());
+            let bounds = is_ordered.then(|| chunk_bounds(file, column, row_group)).flatten();
+            let code = |at: usize| KeySet::codes(&bounds.as_ref()?[at])?.pop();
+            let keys = keys.within(code(0).unwrap_or(i64::MIN)..=code(1).unwrap_or(i64::MAX))?;
+            if is_embedded || keys.encoded_bytes() * LEAST_BYTES_PER_KEY_BYTE <= stored_bytes {
+                hints.push(Filter::Hint(Hint::Keys(id, keys)));
+            }
+        }
+        Some(hints)
+    }
+}
+
+impl Dynamic {
+    fn bound(&self, scan: &Scan) -> Option<Bound> {
+        let generation = snapshot_generation(&self.expr);
+        let mut latest = self.latest.lock().unwrap_or_else(PoisonError::into_inner);
+        let make = || {
+            let expr = snapshot_physical_expr(self.expr.clone()).ok()?;
+            let first = std::iter::successors(Some(&expr), |part| part.children().first().copied());
+            let first = collect_columns(first.last()?).into_iter().next()?;
+            let (table, options) = (&scan.request.table_schema, &scan.request.options);
+            let test =
+                Formula::over(relaxed(&expr, first.index())?, &scan.projected(), table, options)?;
+            test.encoded.as_ref()?;
+            let filter = Filter::Hint(Hint::Bound(Arc::new(test)));
+            let pruner = Pruner::new(&filter);
+            Some(Arc::new((filter, pruner)))
+        };
+        if latest.0 != generation {
+            *latest = (generation, make());
+        }
+        latest.1.clone()
+    }
+}
+
+/// What `expr` demands of one column alone. `None` is nothing.
+fn relaxed(expr: &Expr, column: usize) -> Option<Expr> {
+    match expr.downcast_ref::<BinaryExpr>().map(|both| (both, *both.op())) {
+        Some((both, op @ (Operator::And | Operator::Or))) => {
+            match (relaxed(both.left(), column), relaxed(both.right(), column)) {
+                (Some(left), Some(right)) => Some(Arc::new(BinaryExpr::new(left, op, right))),
+                (left, right) => left.or(right).filter(|_| op == Operator::And),
+            }
+        }
+        _ => collect_columns(expr).iter().all(|read| read.index() == column).then(|| expr.clone()),
+    }
+}

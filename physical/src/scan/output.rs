@@ -1,0 +1,138 @@
+//! One partition of a scan: its row groups, worked on ahead and given out in order.
+
+use std::collections::VecDeque;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, PoisonError};
+
+use arrow::array::RecordBatch;
+use datafusion::common::Result;
+use datafusion::common::runtime::SpawnedTask;
+use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_plan::metrics::BaselineMetrics;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
+
+use super::row_group::RowGroupScan;
+use super::{RowGroup, Scan, ScanExec};
+use crate::aggregate::Aggregate;
+use crate::running::joined;
+
+/// Row groups in progress over all partitions, fewer if they would hold more than the bytes.
+const LOOK_AHEAD: usize = 16;
+const LOOK_AHEAD_BYTES: u64 = 256 << 20;
+/// In one process there is only the disk to wait for.
+const EMBEDDED_LOOK_AHEAD: usize = 4;
+
+/// The partial aggregate that a scan applies to its rows.
+#[derive(Clone, Debug)]
+pub(crate) struct Grouping {
+    pub(crate) aggregate: Arc<Aggregate>,
+    pub(crate) expected_groups: usize,
+    /// Cleared once a row group has given nearly as many groups as it had rows.
+    pub(super) reduces: Arc<AtomicBool>,
+}
+
+impl Grouping {
+    /// Rows for each group, below which a grouping is not worth sending to a node.
+    pub(crate) const LEAST_REDUCTION: usize = 8;
+
+    pub(crate) fn new(aggregate: Aggregate, expected_groups: usize) -> Self {
+        Self { aggregate: Arc::new(aggregate), expected_groups, reduces: Arc::new(true.into()) }
+    }
+}
+
+type Batches = BoxStream<'static, Result<RecordBatch>>;
+
+#[derive(Clone)]
+pub(super) struct Output {
+    scan: Arc<Scan>,
+    waiting: Arc<Mutex<VecDeque<RowGroup>>>,
+    look_ahead: usize,
+    starts_slowly: bool,
+    memory: Arc<MemoryReservation>,
+    context: Arc<TaskContext>,
+}
+
+impl Output {
+    pub(super) fn new<'a>(
+        exec: &ScanExec,
+        row_groups: impl Iterator<Item = &'a RowGroup>,
+        partition: usize,
+        context: Arc<TaskContext>,
+    ) -> Self {
+        let waiting: VecDeque<RowGroup> = row_groups.copied().collect();
+        let shared = &exec.scan.shared;
+        let largest = waiting.iter().map(|group| group.stored_bytes).max().unwrap_or(0);
+        let room = LOOK_AHEAD_BYTES.min(shared.limits.memory_bytes as u64 / 16);
+        let wanted = match shared.store.own_node() {
+            Some(_) => LOOK_AHEAD.max(*crate::cost::CORES),
+            None => EMBEDDED_LOOK_AHEAD.max(*crate::cost::CORES),
+        };
+        let affordable = (room / largest.max(1)) as usize / exec.partitions();
+        let consumer = MemoryConsumer::new(format!("FacScanExec[{partition}]"));
+        Self {
+            scan: exec.scan.clone(),
+            waiting: Arc::new(waiting.into()),
+            look_ahead: wanted.div_ceil(exec.partitions()).max(2).min(affordable).max(1),
+            starts_slowly: exec.starts_slowly,
+            memory: Arc::new(consumer.register(context.memory_pool())),
+            context,
+        }
+    }
+
+    pub(super) fn into_stream(self, metrics: BaselineMetrics) -> SendableRecordBatchStream {
+        let (schema, limit) = (self.scan.output_schema(), self.scan.request.limit);
+        let batches = match self.scan.grouping.clone() {
+            None => self.batches(None),
+            Some(grouping) => {
+                let on_nodes = self.clone().batches(Some(grouping.clone()));
+                // What is left once the grouping has been found not to reduce.
+                let here = stream::once(async move {
+                    let (schema, context) = (self.scan.row_schema.clone(), self.context.clone());
+                    let rows = Self { starts_slowly: false, ..self }.batches(None);
+                    grouping
+                        .aggregate
+                        .run(Box::pin(RecordBatchStreamAdapter::new(schema, rows)), context)
+                });
+                on_nodes.chain(here.try_flatten()).boxed()
+            }
+        };
+        let state = (batches, limit.unwrap_or(usize::MAX), metrics);
+        let limited = stream::try_unfold(state, |(mut batches, wanted, metrics)| async move {
+            let batch = if wanted > 0 { batches.try_next().await? } else { None };
+            Ok(batch.map(|batch| {
+                let rows = batch.num_rows().min(wanted);
+                metrics.record_output(rows);
+                (batch.slice(0, rows), (batches, wanted - rows, metrics))
+            }))
+        });
+        Box::pin(RecordBatchStreamAdapter::new(schema, limited))
+    }
+
+    /// The waiting row groups' rows, or their groups for as long as `grouping` reduces.
+    fn batches(self, grouping: Option<Grouping>) -> Batches {
+        let (waiting, reduces) = (self.waiting.clone(), grouping.clone().map(|g| g.reduces));
+        let next = move || {
+            let goes_on = reduces.as_ref().is_none_or(|reduces| reduces.load(Ordering::Relaxed));
+            goes_on.then(|| waiting.lock().unwrap_or_else(PoisonError::into_inner).pop_front())?
+        };
+        let (look_ahead, alone) = (self.look_ahead, usize::from(self.starts_slowly));
+        let start = move |group: RowGroup| {
+            let (output, grouping) = (self.clone(), grouping.clone());
+            joined(SpawnedTask::spawn(async move { output.run(group, grouping).await }))
+        };
+        let first = stream::iter(std::iter::from_fn(next.clone()).take(alone)).then(start.clone());
+        let others = stream::iter(std::iter::from_fn(next)).map(start).buffered(look_ahead);
+        first.chain(others).try_flatten().boxed()
+    }
+
+    async fn run(self, group: RowGroup, grouping: Option<Grouping>) -> Result<Batches> {
+        let file = &self.scan.files().await?[group.file];
+        let work = RowGroupScan::new(&self.scan, file, group, self.memory.new_empty())?;
+        Ok(match grouping {
+            Some(grouping) => work.groups(&grouping, self.context.clone()).await?,
+            None => work.rows().await?.into_stream(self.scan.row_schema.clone()).boxed(),
+        })
+    }
+}

@@ -1,0 +1,166 @@
+//! Choosing where a row group's tasks run, and running them there.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use datafusion::common::{Result, internal_datafusion_err};
+use facstore_codec::{NodeId, RowMask};
+
+use super::Counter;
+use super::row_group::RowGroupScan;
+use crate::column::{Column, ColumnId};
+use crate::cost::Terms;
+use crate::filter::Filter;
+use crate::load::Site;
+use crate::options::Mode;
+use crate::task::{Answer, Goal, Task};
+
+/// The node that holds most of the columns' bytes, with those bytes, of the nodes that `may`.
+pub(crate) fn largest_share<'a>(
+    columns: impl Iterator<Item = &'a Column>,
+    may: impl Fn(NodeId) -> bool,
+) -> Option<(NodeId, u64)> {
+    let mut held = BTreeMap::<NodeId, u64>::new();
+    for place in columns.flat_map(|column| &column.leaves).flat_map(|leaf| &leaf.places) {
+        *held.entry(place.node).or_default() += place.in_block.end - place.in_block.start;
+    }
+    held.into_iter().filter(|(node, _)| may(*node)).max_by_key(|(_, bytes)| *bytes)
+}
+
+impl RowGroupScan<'_> {
+    pub(super) fn mode(&self) -> Mode {
+        self.scan.request.options.pushdown
+    }
+
+    pub(super) fn is_embedded(&self) -> bool {
+        self.scan.shared.store.own_node().is_none()
+    }
+
+    /// Where tasks on the column run.
+    pub(super) fn site_of(&self, id: ColumnId) -> Site {
+        let column = self.columns.get(&id).filter(|_| self.mode() != Mode::Never)?;
+        column.holder().filter(|node| !self.is_at_hand(column) && !self.given_up().contains(node))
+    }
+
+    /// Whether a cluster's coordinator has the chunk already, decoded.
+    fn is_at_hand(&self, column: &Column) -> bool {
+        self.mode() == Mode::Auto && !self.is_embedded() && self.loader.is_cached(column)
+    }
+
+    /// Where to aggregate the row group: its small columns are brought to its largest.
+    pub(super) fn home(&self, filter: Option<&Filter>) -> Site {
+        let (store, request) = (&self.scan.shared.store, &self.scan.request);
+        let mut read = filter.iter().flat_map(|f| f.columns()).chain(request.projection.clone());
+        if !filter.is_none_or(Filter::is_portable) || !read.all(|id| self.columns.contains_key(&id))
+        {
+            return None;
+        }
+        let (node, held) = largest_share(self.columns.values(), |_| true)?;
+        let here = self.columns.values().filter(|column| self.is_at_hand(column));
+        // A node rebuilds nothing, so a row group that needs a rebuild is the coordinator's.
+        let places =
+            self.columns.values().flat_map(|column| &column.leaves).flat_map(|l| &l.places);
+        let is_whole = places.map(|place| place.node).all(|node| store.is_ready(node));
+        self.scan.counters.add(Counter::TasksTakenOver, u64::from(!is_whole));
+        (is_whole && here.map(Column::whole_bytes).sum::<u64>() < held).then_some(node)
+    }
+
+    /// `None` where the coordinator has no say, or the node is this process's own.
+    pub(super) fn terms(&self, node: NodeId) -> Option<Terms> {
+        let shared = &self.scan.shared;
+        match shared.store.own_node() {
+            _ if self.mode() != Mode::Auto => None,
+            None => Some(Terms::FEWEST_BYTES),
+            Some(own) => (own != node).then(|| Terms {
+                link_bytes_per_second: shared.store.link_bytes_per_second(),
+                backlog_seconds: shared.backlog.seconds(),
+            }),
+        }
+    }
+
+    pub(super) fn task(
+        &self,
+        filters: Vec<Filter>,
+        goal: Goal,
+        outputs: Vec<ColumnId>,
+        rows: &RowMask,
+    ) -> Task {
+        let mut task = Task {
+            object: self.loader.id,
+            columns: BTreeMap::new(),
+            rows: rows.clone(),
+            filters,
+            goal,
+            outputs,
+            terms: None,
+            uses_cache: self.loader.uses_cache,
+            visit: self.visit,
+        };
+        let read = task.filtered().into_iter().chain(task.outputs.iter().copied());
+        task.columns = read.filter_map(|id| Some((id, self.columns.get(&id)?.clone()))).collect();
+        task
+    }
+
+    /// Has the task run at `site`, or here if that comes to nothing.
+    pub(super) async fn perform(&self, site: Site, mut task: Task) -> Result<Answer> {
+        if let Some(node) = site
+            && let Some(answer) = self.ask(node, &mut task).await
+        {
+            return Ok(answer);
+        }
+        task.terms = None;
+        let _taken = self.scan.shared.backlog.take_on(task.stored_bytes());
+        let outcome = task.run(&self.loader, None).await?;
+        outcome.ok_or_else(|| internal_datafusion_err!("the coordinator declined"))?.into_answer()
+    }
+
+    /// `None` leaves the task's work, and the node's further work on this row group, to the coordinator.
+    pub(super) async fn ask(&self, node: NodeId, task: &mut Task) -> Option<Answer> {
+        let counters = &self.scan.counters;
+        task.terms = self.terms(node);
+        let answer = self.exchange(node, task).await.unwrap_or_else(|error| {
+            tracing::debug!(node = node.0, "task taken over: {error}");
+            counters.add(Counter::TasksTakenOver, 1);
+            None
+        });
+        let Some(answer) = answer else {
+            self.given_up().insert(node);
+            return None;
+        };
+        let chunks = |ids: BTreeSet<ColumnId>| {
+            ids.iter().map(|id| task.columns[id].leaves.len() as u64).sum()
+        };
+        counters.add(Counter::ChunksFiltered, chunks(task.filtered()));
+        counters
+            .add(Counter::ChunksProjectedRemotely, chunks(answer.values.keys().copied().collect()));
+        if let Goal::Groups(_) = task.goal {
+            counters.add(Counter::ChunksAggregated, chunks(task.outputs.iter().copied().collect()));
+        }
+        Some(answer)
+    }
+
+    async fn exchange(&self, node: NodeId, task: &Task) -> Result<Option<Answer>> {
+        let (store, counters) = (&self.scan.shared.store, &self.scan.counters);
+        let silent = || internal_datafusion_err!("the node is down or slow");
+        if store.own_node().is_some_and(|own| own != node) {
+            let reply =
+                store.run_task(node, task.encode()?, task.stored_bytes(), &counters.traffic);
+            let reply = reply.await.ok_or_else(silent)?;
+            let memory = self.loader.memory.new_empty();
+            memory.try_grow(reply.len())?;
+            let mut answer = Answer::decode(reply, task, counters)?;
+            if let Some(Answer { values, .. }) = &mut answer
+                && let Some((id, first)) = values.pop_first()
+            {
+                values.insert(id, first.holding(memory));
+            }
+            return Ok(answer);
+        }
+        store.is_ready(node).then_some(()).ok_or_else(silent)?;
+        let _taken = self.scan.shared.backlog.take_on(task.stored_bytes());
+        let outcome = task.run(&self.loader, Some(node)).await?;
+        if self.is_embedded() {
+            counters.traffic.add(task.exchanged_bytes(outcome.as_ref()));
+        }
+        outcome.map(|outcome| outcome.into_answer()).transpose()
+    }
+}

@@ -1,0 +1,69 @@
+//! How fast replies reach this process.
+
+use std::sync::{Mutex, PoisonError};
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+/// Smaller replies measure latency, not speed.
+const MIN_REPLY_BYTES: usize = 64 << 10;
+/// A reply counts half as much once this many bytes have followed it.
+const HALF_LIFE_BYTES: f64 = (32 << 20) as f64;
+/// Until replies say otherwise: a mebibyte at 1 Gbit/s.
+const FIRST_GUESS: (f64, f64) = (1e6, 0.008);
+
+#[derive(Debug)]
+pub(crate) struct Link(Mutex<Received>);
+
+#[derive(Debug)]
+struct Received {
+    bytes: f64,
+    busy_seconds: f64,
+    last_arrival: Option<Instant>,
+}
+
+impl Default for Link {
+    fn default() -> Self {
+        let (bytes, busy_seconds) = FIRST_GUESS;
+        Self(Mutex::new(Received { bytes, busy_seconds, last_arrival: None }))
+    }
+}
+
+impl Link {
+    /// Replies that travel together share the link, so no moment is counted twice.
+    pub(crate) fn record(&self, bytes: usize, travelled: Duration, arrival: Instant) {
+        if bytes < MIN_REPLY_BYTES {
+            return;
+        }
+        let mut received = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let since_last = received.last_arrival.replace(arrival).map(|last| arrival - last);
+        let kept = 0.5f64.powf(bytes as f64 / HALF_LIFE_BYTES);
+        received.bytes = received.bytes * kept + bytes as f64;
+        received.busy_seconds = received.busy_seconds * kept
+            + travelled.min(since_last.unwrap_or(travelled)).as_secs_f64();
+    }
+
+    pub(crate) fn bytes_per_second(&self) -> f64 {
+        let received = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        received.bytes / received.busy_seconds.max(1e-6)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn replies_that_share_the_link_show_its_whole_speed() {
+        for speed in [1e7, 1e9] {
+            let (link, start) = (Link::default(), Instant::now());
+            // Bursts of eight replies of 1 MB that end together, with idle time between.
+            let travelled = Duration::from_secs_f64(8e6 / speed);
+            for burst in 1..50 {
+                (0..8)
+                    .for_each(|_| link.record(1_000_000, travelled, start + travelled * 3 * burst));
+            }
+            assert!((link.bytes_per_second() / speed - 1.0).abs() < 0.15);
+        }
+    }
+}

@@ -1,0 +1,129 @@
+//! Random queries over every column type, against DataFusion on the same rows in memory.
+//!
+//! `QUERIES` sets how many and `QUERY_SEED` their seed.
+
+mod generator;
+mod table;
+
+use datafusion::prelude::{SessionConfig, SessionContext};
+use facstore_client::Client;
+use rand::prelude::*;
+
+use crate::support::cluster::Cluster;
+use crate::support::server::{Server, query};
+use crate::support::{rows, setting};
+use generator::Generator;
+
+/// Keeps the few rows from being cut up to save space.
+const FLAGS: [&str; 2] = ["--budget", "500%"];
+
+/// Holds each answer of each connection and layout against the oracle's. `fail_nodes` is called
+/// with three quarters done, after a check that the counters in `used` have all counted something.
+async fn check(
+    server: &Server,
+    (layouts, settings): (&[&str], &[&str]),
+    (seed, count): (u64, u64),
+    used: &[&str],
+    mut fail_nodes: impl FnMut(),
+) {
+    let mut rng = StdRng::seed_from_u64(seed);
+    let table = table::table(&mut rng);
+    let no_run_time_filters =
+        SessionConfig::new().set_bool("datafusion.optimizer.enable_dynamic_filter_pushdown", false);
+    let oracle = SessionContext::new_with_config(no_run_time_filters);
+    oracle.register_batch("t", table.clone()).unwrap();
+    for (name, file) in ["1", "2"].iter().zip(&table::files(&table)) {
+        for layout in layouts {
+            assert_eq!(
+                server.put(&format!("{layout}.t"), name, layout, file).await.layout,
+                *layout
+            );
+        }
+    }
+    let mut clients = Vec::new();
+    for of_client in settings {
+        let client = server.connect().await;
+        for setting in of_client.split(", ") {
+            query(&client, &format!("set facstore.{setting}")).await.unwrap();
+        }
+        clients.push((of_client, client));
+    }
+
+    let mut generator = Generator::new(rng, &table);
+    let mut partial_answers = 0;
+    for number in 0..count {
+        if number == count * 3 / 4 {
+            for counter in used {
+                assert!(total(&clients[0].1, counter).await > 0, "{counter}");
+            }
+            assert_eq!(total(&clients[0].1, "tasks_taken_over").await, 0);
+            fail_nodes();
+        }
+        let (sql, is_ordered) = generator.query(number);
+        let in_order = |batches: Vec<_>| {
+            let mut rows = rows(&batches);
+            if !is_ordered {
+                rows.sort();
+            }
+            rows
+        };
+        let expected = oracle.sql(&sql.replace("{t}", "t")).await.expect(&sql).collect().await;
+        let expected = in_order(expected.expect(&sql));
+        partial_answers += u64::from((1..table::ROWS).contains(&expected.len()));
+        for (layout, (settings, client)) in
+            layouts.iter().flat_map(|layout| clients.iter().map(move |client| (layout, client)))
+        {
+            let sql = format!("{} -- {settings}", sql.replace("{t}", &format!("{layout}.t")));
+            let found = in_order(query(client, &sql).await.expect(&sql));
+            let first_difference = found.iter().zip(&expected).find(|(a, b)| a != b);
+            assert!(
+                found == expected,
+                "QUERY_SEED={seed}: {} rows against {}, with {first_difference:?}, from {sql}",
+                found.len(),
+                expected.len()
+            );
+        }
+    }
+    assert!(partial_answers > count / 2);
+}
+
+async fn total(client: &Client, counter: &str) -> u64 {
+    let sum = query(client, &format!("select sum({counter}) from system.queries")).await.unwrap();
+    rows(&sum).concat().concat().parse().unwrap()
+}
+
+const SCAN_COUNTERS: [&str; 6] = [
+    "chunks_pruned",
+    "chunks_filtered",
+    "chunks_projected_remotely",
+    "chunks_fetched",
+    "chunks_aggregated",
+    "cache_hits",
+];
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_embedded_store_agrees_with_memory_in_every_layout_and_mode() {
+    let server = Server::start(&FLAGS);
+    let settings =
+        ["pushdown = 'auto'", "pushdown = 'always', cache = 'off'", "pushdown = 'never'"];
+    let run = (setting("QUERY_SEED", 1), setting("QUERIES", 120));
+    check(&server, (&["auto", "chunks", "fixed"], &settings), run, &SCAN_COUNTERS, || {
+        let directory = |node| server.data.path().join(format!("nodes/{node}"));
+        (0..3).for_each(|node| std::fs::remove_dir_all(directory(node)).unwrap());
+    })
+    .await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_cluster_agrees_with_memory_also_with_three_nodes_killed() {
+    let mut cluster = Cluster::start(&FLAGS);
+    let coordinator = cluster.nodes.remove(0);
+    let settings =
+        ["distribute = 'always'", "pushdown = 'auto', cache = 'off'", "pushdown = 'always'"];
+    let run = (setting("QUERY_SEED", 1) + 1, setting("QUERIES", 120));
+    let used = [&SCAN_COUNTERS[..], &["stage_tasks"]].concat();
+    check(&coordinator, (&["auto", "chunks"], &settings), run, &used, || {
+        drop(cluster.nodes.drain(..3))
+    })
+    .await;
+}
