@@ -104,7 +104,7 @@ def open_duckdb(tables: Tables, file_cache: bool) -> Callable[[str], pa.Table]:
 
 def open_datafusion(tables: Tables, pushes_filters: bool) -> Callable[[str], pa.Table]:
     import datafusion
-    from datafusion.object_store import Http
+    from datafusion.object_store import AmazonS3
 
     config = datafusion.SessionConfig()
     for option in ["pushdown_filters", "reorder_filters"] if pushes_filters else []:
@@ -112,8 +112,12 @@ def open_datafusion(tables: Tables, pushes_filters: bool) -> Callable[[str], pa.
     context = datafusion.SessionContext(config)
     for name, place in tables.items():
         if place.startswith("http://"):
-            host = place.split("/")[2]
-            context.register_object_store("http://", Http(f"http://{host}"), host)
+            # Its HTTP store insists on TLS. Its S3 store sends the same plain range requests.
+            host, folder, file = place.split("/")[2:]
+            keys = {"access_key_id": "unused", "secret_access_key": "unused", "region": "unused"}
+            store = AmazonS3(folder, endpoint=f"http://{host}", allow_http=True, **keys)
+            context.register_object_store("s3://", store, folder)
+            place = f"s3://{folder}/{file}"
         context.register_parquet(name, place)
     return lambda sql: context.sql(sql).to_arrow_table()
 

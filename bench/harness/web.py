@@ -15,7 +15,7 @@ http {{
     access_log off; sendfile on; tcp_nodelay on; keepalive_requests 1000000;
     client_body_temp_path temp; proxy_temp_path temp; fastcgi_temp_path temp;
     uwsgi_temp_path temp; scgi_temp_path temp;
-    server {{ listen {address}:80; root files; }}
+    server {{ listen {address}:80; location /files/ {{ root .; }} }}
 }}
 """
 
@@ -42,7 +42,7 @@ class WebServer:
     def publish(self, path: Path) -> str:
         name = f"{len(list(self.files.iterdir()))}{path.suffix}"
         (self.files / name).symlink_to(path.resolve())
-        return f"http://{self.address}/{name}"
+        return f"http://{self.address}/files/{name}"
 
     def __enter__(self) -> Self:
         return self

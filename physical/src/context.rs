@@ -8,7 +8,7 @@ use datafusion::common::Result;
 use datafusion::execution::{SessionState, TaskContext};
 use facstore_catalog::{Table, TableName};
 use facstore_store::{Pin, Store};
-use tokio::sync::{Mutex, Semaphore};
+use tokio::sync::{Mutex, OnceCell, Semaphore};
 
 use crate::cost::Backlog;
 use crate::load::ChunkCache;
@@ -59,7 +59,7 @@ pub(crate) struct Context {
     pub(crate) query: Arc<Query>,
     pub(crate) caller: Caller,
     pub(crate) views_expanded: AtomicUsize,
-    snapshots: Mutex<HashMap<TableName, Option<Snapshot>>>,
+    snapshots: Mutex<HashMap<TableName, Arc<OnceCell<Option<Snapshot>>>>>,
 }
 
 impl Context {
@@ -80,11 +80,11 @@ impl Context {
 
     /// A statement sees one state of a table, however often it or its views name it.
     pub(crate) async fn snapshot(&self, name: &TableName) -> Result<Option<Snapshot>> {
-        let mut snapshots = self.snapshots.lock().await;
-        if !snapshots.contains_key(name) {
+        let snapshot = self.snapshots.lock().await.entry(name.clone()).or_default().clone();
+        let open = async || {
             let opened = self.shared.store.open_table(name).await.map_err(external)?;
-            snapshots.insert(name.clone(), opened.map(|(table, pin)| (table, Arc::new(pin))));
-        }
-        Ok(snapshots[name].clone())
+            Ok(opened.map(|(table, pin)| (table, Arc::new(pin))))
+        };
+        snapshot.get_or_try_init(open).await.cloned()
     }
 }

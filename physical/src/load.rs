@@ -19,7 +19,7 @@ use crate::external;
 use crate::scan::{Counter, Counters};
 
 /// One chunk may take this share of the cache.
-const LARGEST_ENTRY_SHARE: u64 = 8;
+const LARGEST_ENTRY_SHARE: u64 = 4;
 /// Weights are in these units, so that a chunk of gigabytes fits in 32 bits.
 const WEIGHT_BYTES: u64 = 1024;
 

@@ -136,7 +136,7 @@ def test_the_cache_keeps_to_its_size(tmp_path, files):
         server.run("put", files["facts"], "--table", "facts")
         for _ in range(2):
             query(connection, "select max(kind), max(price) from facts")
-        # Only `kind` has chunks under an eighth of the cache.
+        # Only `kind` has chunks under a quarter of the cache.
         assert last_query(connection)["cache_hits"] == 6
 
 

@@ -201,6 +201,17 @@ impl PageDecoder {
                 padded[..LEN].copy_from_slice(value);
                 i128::from_be_bytes(padded) >> (128 - 8 * LEN)
             };
+            // A short one is cut from the word that starts with it, where there is a whole word.
+            if LEN <= 8 && bytes.len() >= 8 {
+                let word = |window: &[u8]| i64::from_be_bytes(window.try_into().expect("8 bytes"));
+                let cut = |window| i128::from(word(window) >> 64usize.saturating_sub(8 * LEN));
+                let mut values = Vec::with_capacity(bytes.len() / LEN);
+                values.extend(
+                    (0..(bytes.len() - 8) / LEN + 1).map(|at| cut(&bytes[at * LEN..][..8])),
+                );
+                values.extend(bytes[values.len() * LEN..].as_chunks().0.iter().map(one));
+                return values;
+            }
             bytes.as_chunks().0.iter().map(one).collect()
         }
         let (column, data_type) = (self.kind.parquet.column(0), self.kind.decoded.data_type());

@@ -141,7 +141,9 @@ fn look_up<K: Copy + Into<u32>>(
         Some(keys) if !is_sparse => {
             // The multiplication moves the lowest bits of eight bytes into the top byte.
             let byte = |eight: &[K; 8]| {
-                u64::from_le_bytes(eight.map(verdict)).wrapping_mul(0x0102_0408_1020_4080) >> 56
+                let bytes =
+                    (0..8).fold(0, |bytes, at| bytes | u64::from(verdict(eight[at])) << (8 * at));
+                bytes.wrapping_mul(0x0102_0408_1020_4080) >> 56
             };
             keys.as_chunks().0.iter().rev().fold(0, |high, eight| high << 8 | byte(eight)) & open
         }
@@ -196,15 +198,18 @@ fn pick<K: Copy + Into<u32>>(keys: &[K], rows: &RowMask, picked: &mut Vec<u32>) 
     if rows.is_all() {
         return picked.extend(keys.iter().map(|&key| key.into()));
     }
+    let start = picked.len();
+    picked.resize(start + rows.count(), 0);
+    let mut slots = &mut picked[start..];
     for (keys, mut word) in keys.chunks(64).zip(rows.bits().bit_chunks().iter_padded()) {
+        let these = slots.split_off_mut(..word.count_ones() as usize).unwrap_or_default();
         if word == u64::MAX {
-            picked.extend(keys.iter().map(|&key| key.into()));
+            these.iter_mut().zip(keys).for_each(|(slot, &key)| *slot = key.into());
             continue;
         }
-        picked.extend((0..word.count_ones()).map(|_| {
-            let key = keys[word.trailing_zeros() as usize];
+        for slot in these {
+            *slot = keys[word.trailing_zeros() as usize].into();
             word &= word - 1;
-            key.into()
-        }));
+        }
     }
 }

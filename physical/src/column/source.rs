@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, UInt32Array};
+use arrow::array::ArrayRef;
 use arrow::datatypes::DataType;
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
@@ -111,13 +111,16 @@ impl Source {
         Some((chunk.whole_dictionary_bytes()?.max(widened) + count * width / 8) as u64)
     }
 
-    /// The dictionary and the keys of `rows`, where [`Self::bytes_as_keys`] has a figure.
-    pub(crate) fn keys(&self, rows: &RowMask) -> Result<Option<(ArrayRef, Vec<UInt32Array>)>> {
-        let Some(chunk) = self.chunk().filter(|chunk| chunk.has_only_keys()) else {
+    /// The dictionary and the keys of `rows`, if the chunk has nothing but keys.
+    pub(crate) fn keys(&self, rows: &RowMask) -> Result<Option<(ArrayRef, Values)>> {
+        let Form::Paged(chunk) = self.form.clone() else { return Ok(None) };
+        if chunk.whole_dictionary_bytes().is_none() {
             return Ok(None);
-        };
-        let keys = batches(rows.clone(), self.batch_rows).map(|(at, rows)| chunk.keys(at, &rows));
-        Ok(Some((chunk.dictionary()?.clone(), keys.collect::<Result<_>>()?)))
+        }
+        let dictionary = chunk.dictionary()?.clone();
+        let keys = batches(rows.clone(), self.batch_rows)
+            .map(move |(at, rows)| Ok(Arc::new(chunk.keys(at, &rows)?) as ArrayRef));
+        Ok(Some((dictionary, Values::new(keys))))
     }
 }
 

@@ -10,7 +10,6 @@ use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
 use datafusion::physical_plan::empty::EmptyExec;
 use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
-use datafusion_proto::bytes::physical_plan_to_bytes;
 
 use super::tops::in_terms_of_scan;
 use super::{Plan, is_round_robin, with_children};
@@ -44,14 +43,7 @@ fn taken_over(plan: &Plan, options: &Options) -> Option<ScanExec> {
     if !reduces && is_certain && options.pushdown == Mode::Auto {
         return None;
     }
-    let aggregate = Aggregate::decode(physical_plan_to_bytes(detached.clone()).ok()?).ok()?;
-    let types = |plan: &Plan| -> Vec<_> {
-        plan.schema().fields().iter().map(|field| field.data_type().clone()).collect()
-    };
-    if types(&aggregate.plan) != types(plan) {
-        return None;
-    }
-    let grouping = Grouping::new(Aggregate { plan: detached, ..aggregate }, groups as usize);
+    let grouping = Grouping::new(Aggregate::new(detached)?, groups as usize);
     let partitions = plan.output_partitioning().partition_count();
     let mut exec = exec.changed(partitions, |scan| scan.grouping = Some(grouping));
     exec.starts_slowly = !reduces && options.pushdown == Mode::Auto;

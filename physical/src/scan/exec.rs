@@ -251,16 +251,14 @@ impl ExecutionPlan for ScanExec {
             true => Precision::Exact(rows),
             false => Precision::Inexact(expected),
         };
-        let mut total_bytes = 0usize;
+        // No size for each column: a join passes those on unscaled, whatever rows it drops.
+        let row_bytes: f64 = request.projection.iter().map(|&id| self.row_bytes(id)).sum();
+        statistics.total_byte_size = Precision::Inexact((row_bytes * expected as f64) as usize);
         for (&id, column) in request.projection.iter().zip(&mut statistics.column_statistics) {
-            let bytes = (self.row_bytes(id) * expected as f64) as usize;
-            column.byte_size = Precision::Inexact(bytes);
-            total_bytes = total_bytes.saturating_add(bytes);
             if let Some(distinct) = self.distinct(id) {
                 column.distinct_count = Precision::Inexact(expected.min(distinct as usize).max(1));
             }
         }
-        statistics.total_byte_size = Precision::Inexact(total_bytes);
         Ok(Arc::new(statistics))
     }
 

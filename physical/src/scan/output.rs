@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
+use std::task::Poll;
 
 use arrow::array::RecordBatch;
 use datafusion::common::Result;
@@ -93,18 +94,22 @@ impl Output {
                     let rows = Self { starts_slowly: false, ..self }.batches(None);
                     grouping
                         .aggregate
-                        .run(Box::pin(RecordBatchStreamAdapter::new(schema, rows)), context)
+                        .of_stream(Box::pin(RecordBatchStreamAdapter::new(schema, rows)), context)
                 });
                 on_nodes.chain(here.try_flatten()).boxed()
             }
         };
-        let state = (batches, limit.unwrap_or(usize::MAX), metrics);
-        let limited = stream::try_unfold(state, |(mut batches, wanted, metrics)| async move {
-            let batch = if wanted > 0 { batches.try_next().await? } else { None };
-            Ok(batch.map(|batch| {
+        let mut wanted = limit.unwrap_or(usize::MAX);
+        let mut batches = Some(batches);
+        let limited = stream::poll_fn(move |waker| {
+            // Dropping them stops the row groups that were started ahead.
+            batches.take_if(|_| wanted == 0);
+            let Some(batches) = &mut batches else { return Poll::Ready(None) };
+            let _timer = metrics.elapsed_compute().timer();
+            metrics.record_poll(batches.poll_next_unpin(waker).map_ok(|batch| {
                 let rows = batch.num_rows().min(wanted);
-                metrics.record_output(rows);
-                (batch.slice(0, rows), (batches, wanted - rows, metrics))
+                wanted -= rows;
+                batch.slice(0, rows)
             }))
         });
         Box::pin(RecordBatchStreamAdapter::new(schema, limited))

@@ -106,7 +106,7 @@ impl<'a> RowGroupScan<'a> {
         }
         let rows =
             self.rows_of(filter, candidates).await?.into_stream(self.scan.row_schema.clone());
-        Ok(grouping.aggregate.run(rows, context)?.boxed())
+        Ok(grouping.aggregate.of_stream(rows, context)?.boxed())
     }
 
     /// The filter with the hints so far, and the rows that statistics and the limit leave in play.

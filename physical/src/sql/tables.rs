@@ -15,12 +15,15 @@ use datafusion::execution::SessionState;
 use datafusion::logical_expr::{Expr, LogicalPlanBuilder, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 use facstore_catalog::{CatalogError, Names, TableName, spelling};
+use futures::{StreamExt, TryStreamExt, stream};
 
 use super::{CATALOG_NAME, expand_view};
 use crate::context::Context;
 use crate::external;
 use crate::system::{self, SystemTable};
 use crate::table::StoredTable;
+
+const TABLES_AT_ONCE: usize = 16;
 
 /// Those that the statement names are open, each table as one snapshot. The others can only be
 /// listed and described, which is what `information_schema` needs.
@@ -46,26 +49,24 @@ impl Tables {
             true => Names::default(),
             false => context.shared.store.catalog().names().await.map_err(external)?,
         };
+        let resolve = |reference: &TableReference| {
+            names.resolve(reference.schema().unwrap_or(default_schema), reference.table()).ok()
+        };
+        let (tables, others): (Vec<_>, Vec<_>) =
+            references.iter().filter_map(resolve).partition(|name| names.tables.contains(name));
+        // Side by side, since each is a round trip to the catalog.
+        let opening = tables.iter().map(|name| StoredTable::open(context, name));
+        let opened: Vec<_> = stream::iter(opening.collect::<Vec<_>>())
+            .buffered(TABLES_AT_ONCE)
+            .try_collect()
+            .await?;
         let mut open = BTreeMap::<_, Arc<dyn TableProvider>>::new();
-        for reference in references {
-            let Ok(name) =
-                names.resolve(reference.schema().unwrap_or(default_schema), reference.table())
-            else {
-                continue;
-            };
-            if names.tables.contains(&name) {
-                open.extend(
-                    StoredTable::open(context, &name)
-                        .await?
-                        .map(|table| (name, Arc::new(table) as _)),
-                );
-            } else if names.views.contains(&name) {
-                open.extend(
-                    expand_view(context, &name, state)
-                        .await?
-                        .map(|view| (name, Arc::new(view) as _)),
-                );
-            }
+        for (name, table) in tables.into_iter().zip(opened) {
+            open.extend(table.map(|table| (name, Arc::new(table) as _)));
+        }
+        for name in others.into_iter().filter(|name| names.views.contains(name)) {
+            let view = expand_view(context, &name, state).await?;
+            open.extend(view.map(|view| (name, Arc::new(view) as _)));
         }
         Ok(Self { context: context.clone(), names, open })
     }

@@ -9,7 +9,7 @@ use futures::TryStreamExt;
 use super::values_wire::sent_bytes;
 use super::{Goal, MAX_ANSWER_BYTES, Outcome, Task};
 use crate::aggregate::Aggregate;
-use crate::column::{Column, ColumnId, Rows, Source};
+use crate::column::{Column, ColumnId, Source};
 use crate::filter::Pass;
 use crate::load::{Loader, Site, Sources};
 use crate::top::Top;
@@ -144,10 +144,9 @@ impl Run<'_> {
         let mut groups = Vec::new();
         if rows.count() > 0 {
             let sources = self.load(self.task.outputs.iter().copied(), &rows).await?;
-            let columns = self.task.outputs.iter().map(|id| sources[id].values(0, &rows));
-            let input = Rows { count: rows.count(), columns: columns.collect::<Result<_>>()? };
+            let sources: Vec<_> = self.task.outputs.iter().map(|id| &sources[id]).collect();
             let context = self.loader.shared.task_context.clone();
-            let mut output = aggregate.run(input.into_stream(aggregate.input_schema()), context)?;
+            let mut output = aggregate.of_chunks(&sources, &rows, context)?;
             let mut bytes = 0;
             while let Some(batch) = output.try_next().await? {
                 bytes += batch.columns().iter().map(crate::column::array_bytes).sum::<u64>();

@@ -3,10 +3,10 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayData, ArrayRef, RecordBatch, UInt32Array, make_array};
+use arrow::array::{Array, ArrayData, ArrayRef, AsArray, RecordBatch, UInt32Array, make_array};
 use arrow::buffer::{BooleanBuffer, Buffer, NullBuffer};
 use arrow::compute::{TakeOptions, take};
-use arrow::datatypes::{ArrowNativeTypeOp, DataType, Field, Schema};
+use arrow::datatypes::{ArrowNativeTypeOp, DataType, Field, Schema, UInt32Type};
 use arrow::ipc::MetadataVersion;
 use arrow::ipc::reader::StreamDecoder;
 use arrow::ipc::writer::{IpcWriteOptions, StreamWriter};
@@ -71,29 +71,24 @@ impl WireValues {
         rows: &RowMask,
         most: u64,
     ) -> Result<Option<Self>> {
-        if sent_bytes(column, source, rows.count()) < column.plain_bytes(rows.count())
-            && let Some((dictionary, keys)) = source.keys(rows)?
-        {
-            let width = bit_pack::width_of(dictionary.len().saturating_sub(1) as u32);
-            let runs = keys.iter().map(|keys| Run::packed(keys.values(), width, keys.nulls()));
-            return Ok(Some(Self {
-                dictionary: Some(encode_array(dictionary)?),
-                runs: runs.collect(),
-            }));
-        }
-        let mut values = [source.values(0, rows)?];
-        let (mut runs, mut left, mut bytes) = (Vec::new(), rows.count(), 0);
+        let prefers_keys =
+            sent_bytes(column, source, rows.count()) < column.plain_bytes(rows.count());
+        let (dictionary, values) =
+            match prefers_keys.then(|| source.keys(rows)).transpose()?.flatten() {
+                Some((dictionary, keys)) => (Some(dictionary), keys),
+                None => (None, source.values(0, rows)?),
+            };
+        let key_width =
+            dictionary.as_ref().map(|d| bit_pack::width_of(d.len().saturating_sub(1) as u32));
+        let (mut values, mut runs, mut left, mut bytes) = ([values], Vec::new(), rows.count(), 0);
         while left > 0 && bytes <= most {
             let (len, mut arrays) = Values::take_aligned(&mut values, left)?;
-            let array = arrays.swap_remove(0);
-            let run = match by_width!(array.data_type(), distances(&array.to_data())) {
-                Some(run) => run,
-                None => Run { rows: len as u32, data: encode_array(array)?, ..Run::default() },
-            };
+            let run = Run::new(arrays.swap_remove(0), key_width)?;
             (left, bytes) = (left - len, bytes + run.data.len() as u64);
             runs.push(run);
         }
-        Ok((bytes <= most).then_some(Self { dictionary: None, runs }))
+        let dictionary = dictionary.map(encode_array).transpose()?;
+        Ok((bytes <= most).then_some(Self { dictionary, runs }))
     }
 
     /// Checks that there are `count` rows. Each run is decoded, and checked, as it is taken.
@@ -114,6 +109,23 @@ impl WireValues {
 }
 
 impl Run {
+    /// With a `key_width`, the array is keys.
+    fn new(array: ArrayRef, key_width: Option<usize>) -> Result<Self> {
+        if let Some(width) = key_width {
+            return Ok(Self::packed(
+                array.as_primitive::<UInt32Type>().values(),
+                width,
+                array.nulls(),
+            ));
+        }
+        match by_width!(array.data_type(), distances(&array.to_data())) {
+            Some(run) => Ok(run),
+            None => {
+                Ok(Self { rows: array.len() as u32, data: encode_array(array)?, ..Self::default() })
+            }
+        }
+    }
+
     fn packed(numbers: &[u32], width: usize, nulls: Option<&NullBuffer>) -> Self {
         let nulls = nulls.filter(|nulls| nulls.null_count() > 0);
         Self {
