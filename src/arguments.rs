@@ -188,7 +188,7 @@ pub(crate) struct ServerOptions {
     /// Memory for all queries together; sorts and groupings spill past it [default: half of all]
     #[arg(long, value_name = "SIZE", value_parser = size)]
     pub(crate) memory_limit: Option<u64>,
-    /// The part of --memory-limit that keeps decoded chunks; 0 keeps none [default: a quarter]
+    /// The part of --memory-limit that keeps decoded chunks; 0 keeps none [default: about a quarter]
     #[arg(long, value_name = "SIZE", value_parser = size)]
     pub(crate) cache_size: Option<u64>,
     /// How long a statement may run, including the reading of its rows

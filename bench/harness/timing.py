@@ -1,6 +1,7 @@
 """Times one query on several engines, in turns, so that a noisy moment falls on all of them."""
 
 import math
+import random
 import statistics
 import time
 from collections.abc import Callable, Iterable, Mapping
@@ -76,8 +77,8 @@ def compare(
     for engine in engines.values() if rounds > 1 else []:
         run_once(engine, query, expected, Runs(), link_bytes)
     measured = {name: Runs() for name in engines}
-    for turn in range(rounds):
-        names = list(engines)
-        for name in names if turn % 2 else reversed(names):
+    shuffler = random.Random(0)
+    for _ in range(rounds):
+        for name in shuffler.sample(list(engines), len(engines)):
             run_once(engines[name], query, expected, measured[name], link_bytes)
     return measured

@@ -19,6 +19,7 @@ def run(scratch: Path, scale: float) -> bool:
         over_links.all_of_tpch(lab, findings, rounds=3)
     with Lab(scratch / "large", scale * SCALES_APART, only_tpch=True) as lab:
         over_links.all_of_tpch(lab, findings, rounds=1)
+        over_links.distribution(lab, findings)
     embedded.run(scratch, (scale, scale * SCALES_APART), findings)
     findings.publish(into_docs=scale == 1)
     return findings.all_met()

@@ -2,7 +2,7 @@
 
 import shutil
 from collections.abc import Iterable
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
 from typing import Self
 
@@ -15,7 +15,8 @@ from harness.web import WebServer
 
 GIGABIT = 1000
 COLD, WARM, BASELINE = "facstore, caches off", "facstore, warm", "baseline"
-ALWAYS, NEVER, ALONE = "always", "never", "facstore, warm, not distributed"
+ALWAYS, NEVER = "always", "never"
+ALONE, ACROSS = "coordinator alone", "across the nodes"
 DUCKDB, DUCKDB_CACHED = "DuckDB, HTTP", "DuckDB, HTTP, cache on"
 DATAFUSION, DATAFUSION_PUSHING = "DataFusion, HTTP", "DataFusion, HTTP, filters pushed"
 DUCKDB_LOCAL, DATAFUSION_LOCAL = "DuckDB, local disk", "DataFusion, local disk"
@@ -52,11 +53,12 @@ class Lab:
             self.network.limit(GIGABIT)
             self._cleanup = self._cleanup.pop_all()
 
-    def _open(self, name: str) -> Facstore | Peer:
+    def _open(self, name: str) -> AbstractContextManager[Engine]:
         ours = {
             COLD: {"cache": "off"},
             WARM: {},
-            ALONE: {"distribute": "never"},
+            ALONE: {"distribute": "never", "cache": "off"},
+            ACROSS: {"distribute": "always", "cache": "off"},
             BASELINE: {"pushdown": "never", "schema": "baseline"},
             ALWAYS: {"pushdown": "always", "cache": "off"},
             NEVER: {"pushdown": "never"},
@@ -79,7 +81,7 @@ class Lab:
     ) -> dict[str, dict[str, Runs]]:
         """By query, then by engine."""
         with ExitStack() as opened:
-            engines: dict[str, Engine] = {n: opened.enter_context(self._open(n)) for n in names}
+            engines = {n: opened.enter_context(self._open(n)) for n in names}
             return {
                 query.name: timing.compare(
                     engines, query, self.oracle, rounds, self.network.on_all_links

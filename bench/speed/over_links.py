@@ -95,3 +95,8 @@ def all_of_tpch(lab: Lab, findings: Findings, rounds: int) -> None:
     findings.note(f"{title}, times faster than DuckDB, caches off", mean[DUCKDB] / mean[COLD])
     if rounds > 1:
         findings.note(f"{title}, the same with both caches on", mean[DUCKDB_CACHED] / mean[WARM])
+
+
+def distribution(lab: Lab, findings: Findings) -> None:
+    measured = lab.compare([COLD, names.ALONE, names.ACROSS], workloads.with_large_tables(), 1)
+    findings.times(f"Distributed or not, at SF{lab.scale:g} and 1 Gbit/s, caches off", measured)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pyarrow.parquet as pq
 
-from harness.timing import Runs
+from harness.timing import Query, Runs
 from speed import workloads
 from speed.findings import Findings
 from speed.lab import ALWAYS, BASELINE, COLD, DATAFUSION, DUCKDB, GIGABIT, NEVER, Lab
@@ -12,18 +12,18 @@ from speed.over_links import BEST_COLUMN
 
 MODES = [COLD, ALWAYS, NEVER]
 OTHERS = [BASELINE, DUCKDB, DATAFUSION]
-# The paper's worst: its column 9.
-WORST_COLUMN = "l_linestatus"
 SELECTIVITIES = [0.001, 0.01, 0.1, 0.25, 0.5, 0.75, 1.0]
+# The paper's best and worst columns, and the one where fetching wins soonest.
+SWEPT = {BEST_COLUMN: SELECTIVITIES, "l_linestatus": SELECTIVITIES, "l_comment": [0.25, 0.5, 1.0]}
 MEGABITS = [250, 1000, 4000, 10_000, 25_000]
-# Quick queries are run more often, until a round of the modes has had about this long.
-SECONDS_EACH = 3.0
+# Quick queries are run more often, until a mode that fetches has had about this long.
+SECONDS_EACH = 2.0
 
 
-def _measure(lab: Lab, queries: list[workloads.Query]) -> dict[str, dict[str, Runs]]:
-    measured = lab.compare(OTHERS, queries, 3)
+def _measure(lab: Lab, queries: list[Query]) -> dict[str, dict[str, Runs]]:
+    measured = lab.compare(OTHERS, queries, 2)
     for query in queries:
-        rounds = min(max(int(SECONDS_EACH / 3 / measured[query.name][BASELINE].p50), 3), 25)
+        rounds = min(max(int(SECONDS_EACH / measured[query.name][BASELINE].p50), 3), 21)
         measured[query.name] = (
             lab.compare(MODES, [query], rounds)[query.name] | measured[query.name]
         )
@@ -35,8 +35,8 @@ def run(lab: Lab, findings: Findings) -> None:
     swept = _measure(lab, [workloads.one_percent(path, c) for c in pq.read_schema(path).names])
     findings.times("Each column at 1%, or its least share, at 1 Gbit/s", swept, plot="columns")
 
-    for column in [BEST_COLUMN, WORST_COLUMN]:
-        scans = workloads.scans(path, column, SELECTIVITIES)
+    for column, selectivities in SWEPT.items():
+        scans = workloads.scans(path, column, selectivities)
         measured = _measure(lab, [query for _, query in scans])
         plot = "selectivity" if column == BEST_COLUMN else None
         findings.times(f"{column} by selectivity at 1 Gbit/s", measured, plot=plot)

@@ -58,3 +58,17 @@ def of_the_paper() -> list[Query]:
     names = ["pricing summary, 1.4%", "revenue, 5.4%", "flights counted, 37.5%"]
     names.append("flights averaged, 6.3%")
     return [Query(*pair) for pair in zip(names, [pricing, revenue, count, average], strict=True)]
+
+
+def with_large_tables() -> list[Query]:
+    """Two that hash many rows whatever is done, and two whose join filters leave few."""
+    grouping = (
+        "select max(total), count(*) from "
+        "(select sum(l_extendedprice) as total from lineitem group by l_orderkey)"
+    )
+    join = (
+        "select o_orderpriority, sum(l_quantity) from lineitem join orders "
+        "on l_orderkey = o_orderkey group by 1 order by 1"
+    )
+    large = [Query("lineitem by order", grouping), Query("lineitem with orders", join)]
+    return [*large, all_of_tpch()[2], all_of_tpch()[4]]

@@ -10,7 +10,7 @@ use facstore_catalog::{Table, TableName};
 use facstore_store::{Pin, Store};
 use tokio::sync::{Mutex, OnceCell, Semaphore};
 
-use crate::cost::Backlog;
+use crate::backlog::Backlog;
 use crate::load::ChunkCache;
 use crate::query_log::{Query, QueryLog};
 use crate::scan::Footers;

@@ -18,8 +18,8 @@ use facstore_store::Store;
 use tokio::runtime::Runtime;
 use tokio::sync::Semaphore;
 
+use crate::backlog::Backlog;
 use crate::context::{Caller, Context, Shared};
-use crate::cost::Backlog;
 use crate::load::ChunkCache;
 use crate::options::Options;
 use crate::peers::Peers;

@@ -5,9 +5,9 @@
 //! logged in, or of how a request reaches a node.
 
 mod aggregate;
+mod backlog;
 mod column;
 mod context;
-mod cost;
 mod distributed;
 mod engine;
 mod filter;

@@ -156,13 +156,14 @@ impl Loader<'_> {
             .into_iter()
             .zip(bytes)
             .for_each(|((at, range), bytes)| pages[at].push((range, bytes)));
+        // Keeping pages only saves time, so it leaves half of the pool to what cannot do without.
+        let (pool, limits) = (self.shared.task_context.memory_pool(), &self.shared.limits);
+        let spare = || (limits.memory_bytes / 2).saturating_sub(pool.reserved());
+        let spare_bytes = |id| if reused.contains(&id) { spare() } else { 0 };
         let source = |(((id, column), pages), memory): (((ColumnId, &Column), Pages), _)| {
             let of_rows = (column, rows.rows());
             let cached = self.add_to_cache(of_rows, &pages, shares_buffers);
-            (
-                id,
-                cached.unwrap_or_else(|| Source::new(of_rows, pages, memory, reused.contains(&id))),
-            )
+            (id, cached.unwrap_or_else(|| Source::new(of_rows, pages, memory, spare_bytes(id))))
         };
         Ok(columns.into_iter().zip(pages).zip(memories).map(source).collect())
     }

@@ -32,7 +32,7 @@ impl Peers {
     pub(crate) fn serve(shared: &Arc<Shared>, runtime: Handle) -> Arc<Self> {
         let worker = distributed::worker(shared);
         let peers =
-            Arc::new(Self { shared: shared.clone(), tasks: Tasks::default(), worker, runtime });
+            Arc::new(Self { shared: shared.clone(), tasks: Tasks::new(shared), worker, runtime });
         shared.store.serve_queries(Arc::downgrade(&peers) as _);
         peers
     }

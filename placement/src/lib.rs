@@ -1,7 +1,11 @@
-//! Which node gets a block.
+//! Which node gets a block, and by which route a chunk is read.
 //!
 //! Pure functions over a description of the nodes: this crate does no I/O, reads no clock and
 //! takes its randomness as a seed.
+
+mod route;
+
+pub use route::{Routes, Terms};
 
 use std::collections::HashSet;
 use std::hash::{DefaultHasher, Hash, Hasher};

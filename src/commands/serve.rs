@@ -21,6 +21,8 @@ pub(super) const USERS_FILE: &str = "users.toml";
 const SPILL_DIR: &str = "query-spill";
 /// How long calls in progress may go on after a signal to stop.
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(5);
+/// Queries need so much memory before any is spared for a cache.
+const UNCACHED_BYTES: u64 = 256 << 20;
 /// File handles left for blocks, peers and spills when all connections are taken.
 const RESERVED_HANDLES: u64 = 512;
 
@@ -117,7 +119,7 @@ fn auth(data: &Path, options: &ServerOptions, address: SocketAddr, has_tls: bool
 /// Call once the store has locked `data`, since this clears the spills of an earlier run.
 fn limits(data: &Path, options: &ServerOptions) -> Result<Limits> {
     let memory = options.memory_limit.unwrap_or_else(|| available_memory() / 2);
-    let cache = options.cache_size.unwrap_or(memory / 4);
+    let cache = options.cache_size.unwrap_or(memory.saturating_sub(UNCACHED_BYTES) / 4);
     ensure!(cache < memory, "--cache-size is part of --memory-limit, so it must be smaller");
     let spill_dir = data.join(SPILL_DIR);
     // If this fails, the space stays taken and nothing else is wrong.

@@ -6,6 +6,7 @@ use std::time::Duration;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep};
 
+use crate::link::Link;
 use crate::peer::Peer;
 
 const MIN_DELAY: Duration = Duration::from_millis(100);
@@ -66,7 +67,7 @@ impl Hedging {
     pub(crate) async fn race<T, E>(
         &self,
         peer: Option<&Peer>,
-        bytes: u64,
+        (bytes, link): (u64, &Link),
         direct: impl Future<Output = Option<T>>,
         detour: impl Future<Output = Result<T, E>>,
     ) -> Result<T, E> {
@@ -76,6 +77,8 @@ impl Hedging {
                 return None;
             }
             sleep(self.reads.delay(bytes)).await;
+            // On a full link every read is late, and a rebuild would only join the queue.
+            sleep(link.queue()).await;
             self.speculating.acquire().await.ok()
         };
         let _permit = tokio::select! {

@@ -1,5 +1,6 @@
 //! How fast replies reach this process.
 
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
@@ -11,9 +12,23 @@ const MIN_REPLY_BYTES: usize = 64 << 10;
 const HALF_LIFE_BYTES: f64 = (32 << 20) as f64;
 /// Until replies say otherwise: a mebibyte at 1 Gbit/s.
 const FIRST_GUESS: (f64, f64) = (1e6, 0.008);
+/// A wrong speed must not make a read wait long for a frozen node.
+const LONGEST_QUEUE: Duration = Duration::from_secs(5);
 
 #[derive(Debug)]
-pub(crate) struct Link(Mutex<Received>);
+pub(crate) struct Link {
+    received: Mutex<Received>,
+    /// Of the reads that have been asked for and have not arrived.
+    awaited_bytes: AtomicU64,
+}
+
+pub(crate) struct Awaited<'a>(&'a Link, u64);
+
+impl Drop for Awaited<'_> {
+    fn drop(&mut self) {
+        self.0.awaited_bytes.fetch_sub(self.1, Ordering::Relaxed);
+    }
+}
 
 #[derive(Debug)]
 struct Received {
@@ -25,7 +40,8 @@ struct Received {
 impl Default for Link {
     fn default() -> Self {
         let (bytes, busy_seconds) = FIRST_GUESS;
-        Self(Mutex::new(Received { bytes, busy_seconds, last_arrival: None }))
+        let received = Mutex::new(Received { bytes, busy_seconds, last_arrival: None });
+        Self { received, awaited_bytes: 0.into() }
     }
 }
 
@@ -35,7 +51,7 @@ impl Link {
         if bytes < MIN_REPLY_BYTES {
             return;
         }
-        let mut received = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut received = self.received.lock().unwrap_or_else(PoisonError::into_inner);
         let since_last = received.last_arrival.replace(arrival).map(|last| arrival - last);
         let kept = 0.5f64.powf(bytes as f64 / HALF_LIFE_BYTES);
         received.bytes = received.bytes * kept + bytes as f64;
@@ -43,8 +59,19 @@ impl Link {
             + travelled.min(since_last.unwrap_or(travelled)).as_secs_f64();
     }
 
+    pub(crate) fn awaiting(&self, bytes: u64) -> Awaited<'_> {
+        self.awaited_bytes.fetch_add(bytes, Ordering::Relaxed);
+        Awaited(self, bytes)
+    }
+
+    /// How long the link needs for all that is awaited, however quick the nodes are.
+    pub(crate) fn queue(&self) -> Duration {
+        let seconds = self.awaited_bytes.load(Ordering::Relaxed) as f64 / self.bytes_per_second();
+        Duration::from_secs_f64(seconds).min(LONGEST_QUEUE)
+    }
+
     pub(crate) fn bytes_per_second(&self) -> f64 {
-        let received = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let received = self.received.lock().unwrap_or_else(PoisonError::into_inner);
         received.bytes / received.busy_seconds.max(1e-6)
     }
 }

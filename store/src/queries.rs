@@ -69,6 +69,13 @@ impl Store {
         futures::future::join_all(probes).await;
     }
 
+    /// A coordinator may name a node that has joined since this one last looked.
+    pub(crate) async fn meet(&self, node: NodeId) {
+        if self.roster.get(node).is_none() {
+            self.recheck_nodes(crate::roster::LAST_WAIT).await;
+        }
+    }
+
     /// As recent large replies have arrived here.
     pub fn link_bytes_per_second(&self) -> f64 {
         self.roster.link.bytes_per_second()
@@ -81,6 +88,7 @@ impl Store {
         range: Range<u64>,
         traffic: &Traffic,
     ) -> Result<Vec<Bytes>> {
+        self.meet(node).await;
         let read = async |piece: Range<u64>| {
             let bounds = vec![piece.start, piece.end];
             let call = Call::ReadBlock(ReadBlock { block: block.to_string(), bounds });

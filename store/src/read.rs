@@ -38,7 +38,8 @@ impl StripeRead<'_> {
         let peer = self.store.roster.get(self.place(index).0);
         let direct = async { self.direct(index).await.ok() };
         let detour = async { Ok(self.rebuild(&[index]).await?.swap_remove(0)) };
-        self.store.hedging.race(peer.as_deref(), self.len(index), direct, detour).await
+        let size = (self.len(index), &self.store.roster.link);
+        self.store.hedging.race(peer.as_deref(), size, direct, detour).await
     }
 
     /// The ranges of the `wanted` blocks, from one reading of k others.
@@ -82,7 +83,7 @@ impl StripeRead<'_> {
         let block = BlockId { object: self.object.id, stripe: self.stripe, index: index as u32 };
         let bounds = self.clipped(index).flat_map(|range| [range.start, range.end]).collect();
         let read = Call::ReadBlock(ReadBlock { block: block.to_string(), bounds });
-        let asked = Instant::now();
+        let (asked, _awaited) = (Instant::now(), self.store.roster.link.awaiting(len));
         let data = self.store.roster.call(node, read, self.traffic).await?.data;
         if data.len() as u64 != len {
             return Err(

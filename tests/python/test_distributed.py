@@ -13,7 +13,7 @@ from harness.server import last_query, query
 from support import rows
 
 KEY = "public/lineitem/lineitem.parquet"
-NUMBERS = 2_000_000
+NUMBERS = 1_000_000
 
 
 def distributing(node):
@@ -46,18 +46,23 @@ def cluster(tmp_path, parquet):
 
 
 def test_only_large_queries_are_distributed_and_scans_go_to_their_data(cluster):
-    sql = "select count(*), sum(a.n) from t a join t b using (n) where a.n % 10 = 0"
-    expected = [(NUMBERS // 10, sum(range(0, NUMBERS, 10)))]
-    with cluster[0].connect() as connection:
-        assert rows(query(connection, sql)) == expected
-        assert last_query(connection)["stage_tasks"] == 0
+    def ran(node, condition, numbers):
+        with node.connect() as connection:
+            query(connection, "set facstore.cache = 'off'")
+            sql = f"select count(*), sum(a.n) from t a join t b using (n) where {condition}"
+            assert rows(query(connection, sql)) == [(len(numbers), sum(numbers))]
+            return last_query(connection)
+
+    assert ran(cluster[0], "true", range(NUMBERS))["stage_tasks"] == 0
     # For this coordinator the join's hash table is large.
-    with cluster.add("--memory-limit", "50MB").connect() as connection:
-        query(connection, "set facstore.cache = 'off'")
-        assert rows(query(connection, sql)) == expected
-        figures = last_query(connection)
+    small = cluster.add("--memory-limit", "16MB")
+    figures = ran(small, "true", range(NUMBERS))
     assert figures["stage_tasks"] >= 12 and figures["bytes_moved"] > 0
-    assert figures["chunks_filtered"] >= 40 and figures["chunks_fetched"] == 0
+    # Each node reads its own chunks, but for the two that packing has split.
+    assert figures["chunks_projected_remotely"] >= 36 and figures["chunks_fetched"] <= 4
+    # With join filters it tries alone first, and turns to the others if memory runs out.
+    assert ran(small, "a.n % 1000 = 0", range(0, NUMBERS, 1000))["stage_tasks"] == 0
+    assert ran(small, "a.n % 1000 >= 0", range(NUMBERS))["stage_tasks"] >= 12
 
 
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGSTOP], ids=["killed", "frozen"])
@@ -70,7 +75,7 @@ def test_a_node_lost_before_the_first_row_means_a_retry(cluster, how):
 
 
 def test_a_node_lost_after_the_first_row_means_an_error(cluster):
-    # Billions of rows, so no node can have finished.
+    # A billion rows, so no node can have finished.
     sql = "select a.n + b.n from t a join t b on a.n % 1000 = b.n % 1000"
     with distributing(cluster[0]) as connection, connection.cursor() as cursor:
         cursor.execute(sql)
@@ -79,9 +84,20 @@ def test_a_node_lost_after_the_first_row_means_an_error(cluster):
         for at in cluster.data_nodes("public/t/t.parquet")[:3]:
             cluster[at].kill()
         with pytest.raises((Error, OSError, pa.ArrowException), match="unavailable, try again"):
-            reader.read_all()
+            for _ in range(20_000):
+                reader.read_next_batch()
 
 
 def test_a_query_that_is_at_fault_gets_its_own_error(cluster):
     with distributing(cluster[0]) as connection, pytest.raises(Error, match="Divide by zero"):
         query(connection, "select n % 3, sum(1 / (n - 7)) from t group by 1")
+
+
+def test_what_needs_all_the_rows_sees_them_all(cluster):
+    one = "(select distinct n from t where n % 1000000 = 777777)"
+    with distributing(cluster[0]) as connection:
+        found = query(connection, f"select n % 2, count(*), {one} from t group by 1")
+        assert sorted(rows(found)) == [(0, NUMBERS // 2, 777777), (1, NUMBERS // 2, 777777)]
+        found = query(connection, "select n from t where n % 5 = 0 group by n order by n")
+        assert found["n"].to_pylist() == list(range(0, NUMBERS, 5))
+        assert last_query(connection)["stage_tasks"] > 0

@@ -108,6 +108,19 @@ def test_the_threshold_of_a_top_prunes_the_other_row_groups(ran):
     assert ran("select id, kind from facts order by id desc limit 3", one)["chunks_pruned"] == 10
 
 
+@pytest.mark.parametrize("order", ["a.id desc", "b.id desc", "c.id nulls first", "c.id"])
+def test_a_threshold_finds_its_own_column_under_joins(ran, order):
+    few = "(select 539999 - id as id, id as at from facts where id % 1000 = 0)"
+    sql = f"select a.id as a, b.id as b, c.id as c from {few} a join facts b on b.id = a.at "
+    sql += f"left join facts c on c.id = a.at + 1 and c.shop < 2900 order by {order}, a.at limit 5"
+    ran(sql, "datafusion.execution.target_partitions = 1", "datafusion.execution.batch_size = 16")
+
+
+def test_a_constant_grouping_key_still_counts_as_sorted(ran):
+    counted = "select k, kind, count(*) c from (select 'x' k, kind from facts) group by k, kind"
+    ran(f"select kind, rank() over (partition by k order by c) r from ({counted}) order by r")
+
+
 @pytest.mark.parametrize("key", ["shop", "wide"], ids=["bitmap", "bloom"])
 def test_a_join_filters_its_probe_side_on_the_nodes(ran, key):
     sql = f"select count(*), sum(price) from facts join shops using ({key}) where size < 2"

@@ -7,6 +7,7 @@ const DATA_PAGE: i64 = 0;
 const DICTIONARY_PAGE: i64 = 2;
 const DATA_PAGE_V2: i64 = 3;
 const PLAIN_DICTIONARY: i64 = 2;
+const DELTA_BYTE_ARRAY: i64 = 7;
 const RLE_DICTIONARY: i64 = 8;
 const BIT_PACKED: i64 = 4;
 
@@ -16,6 +17,8 @@ pub enum PageKind {
     /// Positions in the dictionary.
     Keys,
     Values,
+    /// Strings that share their beginnings, and may decode to any size.
+    Suffixes,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -39,17 +42,22 @@ impl PageHeader {
             (1..5, I32) => cursor.integer().map(|value| into[id as usize] = value),
             _ => cursor.skip(kind, 0),
         };
-        let mut cursor = Cursor(bytes);
+        let (mut cursor, mut parts) = (Cursor(bytes), Vec::new());
         let walk = cursor.fields(|cursor, id, kind| match (id, kind) {
-            (5 | 7 | 8, STRUCT) => cursor.fields(|c, id, kind| number(&mut inner, c, id, kind)),
+            (5 | 7 | 8, STRUCT) => {
+                parts.push(id);
+                cursor.fields(|c, id, kind| number(&mut inner, c, id, kind))
+            }
             _ => number(&mut outer, cursor, id, kind),
         });
         walk.ok()?;
-        let kind = match (outer[1], inner[2], inner[4]) {
-            (DICTIONARY_PAGE, ..) => PageKind::Dictionary,
-            (DATA_PAGE, PLAIN_DICTIONARY | RLE_DICTIONARY, _)
-            | (DATA_PAGE_V2, _, PLAIN_DICTIONARY | RLE_DICTIONARY) => PageKind::Keys,
-            (DATA_PAGE | DATA_PAGE_V2, ..) => PageKind::Values,
+        let kind = match (outer[1], &parts[..], inner[2], inner[4]) {
+            (DICTIONARY_PAGE, [7], ..) => PageKind::Dictionary,
+            (DATA_PAGE, [5], encoding, _) | (DATA_PAGE_V2, [8], _, encoding) => match encoding {
+                PLAIN_DICTIONARY | RLE_DICTIONARY => PageKind::Keys,
+                DELTA_BYTE_ARRAY => PageKind::Suffixes,
+                _ => PageKind::Values,
+            },
             _ => return None,
         };
         let size = |value: i64| usize::try_from(i32::try_from(value).ok()?).ok();

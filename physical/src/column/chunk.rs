@@ -105,6 +105,8 @@ impl Chunk {
                 let each = Keys::bytes_each(self.dictionary.as_ref()?.header.values);
                 (values * each as f64, (values * 4.0).max(header.uncompressed_bytes as f64))
             }
+            // Strings have no fixed width to go by.
+            PageKind::Suffixes if !self.data_type().is_primitive() => return None,
             _ => (as_values, as_values),
         };
         if peak > MAX_PAGE_BYTES || (header.has_old_levels && self.decoder.is_optional()) {
@@ -158,7 +160,7 @@ impl Chunk {
         let decode = || {
             let stored =
                 std::mem::take(&mut *stored.lock().unwrap_or_else(PoisonError::into_inner));
-            guarded(|| self.decoder.dictionary(stored))
+            guarded(|| self.decoder.dictionary(stored, self.entries()))
         };
         values.get_or_init(decode).as_ref().map_err(|cause| self.failure(cause))
     }
@@ -213,7 +215,8 @@ impl Chunk {
         {
             return Ok(piece.clone());
         }
-        let piece = guarded(|| self.decoder.data(stored, self.entries()))
+        let rows = self.pages[number].rows.len();
+        let piece = guarded(|| self.decoder.data(stored, rows, self.entries()))
             .map_err(|cause| self.failure(&cause))?;
         match &mut latest {
             Some(latest) => **latest = Some((number, piece.clone())),

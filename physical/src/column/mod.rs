@@ -18,6 +18,7 @@ use bytes::Bytes;
 use datafusion::common::{Result, exec_datafusion_err, internal_err};
 use facstore_codec::parquet_file::without_panic;
 use facstore_codec::{BlockId, NodeId, RowMask, table_schema};
+use facstore_placement::Routes;
 use parquet::DecodeResult;
 use parquet::arrow::arrow_reader::{
     ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReader, RowSelection,
@@ -37,6 +38,8 @@ pub(crate) use source::{Source, batches};
 pub(crate) use values::{Rows, Values, array_bytes};
 
 pub(crate) const MAX_BATCH_ROWS: usize = 8192;
+/// A column's description in a task, and the headers of its values in the answer.
+pub(crate) const COLUMN_OVERHEAD_BYTES: u64 = 250;
 /// Wide rows get shorter batches, which also keeps string offsets within 32 bits.
 const BATCH_BYTES: f64 = (16 << 20) as f64;
 
@@ -147,6 +150,24 @@ impl Column {
     /// What a node would send for `count` values without the help of a dictionary.
     pub(crate) fn plain_bytes(&self, count: usize) -> u64 {
         (self.row_bytes.sent * count as f64) as u64
+    }
+
+    /// The ways to get `count` of `rows`, if their values take `bytes` on the wire.
+    pub(crate) fn routes(
+        &self,
+        rows: &RowMask,
+        (count, bytes): (usize, u64),
+        is_decoded: bool,
+    ) -> Routes {
+        let (sent_bytes, stored_bytes) = (bytes + COLUMN_OVERHEAD_BYTES, self.stored_bytes(rows));
+        Routes { rows: count, sent_bytes, stored_bytes, is_decoded }
+    }
+
+    /// The ways to get `rows` as far as the footer tells, before the chunk has been looked at.
+    pub(crate) fn likely_routes(&self, rows: &RowMask, is_decoded: bool) -> Routes {
+        let as_keys = self.whole_bytes() as f64 * rows.count() as f64 / rows.rows() as f64;
+        let as_keys = if self.is_repetitive { as_keys as u64 } else { u64::MAX };
+        self.routes(rows, (rows.count(), self.plain_bytes(rows.count()).min(as_keys)), is_decoded)
     }
 
     /// The node that has all of its bytes.

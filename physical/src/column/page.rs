@@ -93,8 +93,9 @@ impl PageDecoder {
     }
 
     /// A dictionary is laid out as a plain page without NULLs, so it is decoded as one.
-    pub(super) fn dictionary(&self, stored: Bytes) -> Result<ArrayRef> {
-        let Page::DictionaryPage { buf, num_values, encoding, .. } = self.decompress(stored)?
+    pub(super) fn dictionary(&self, stored: Bytes, entries: usize) -> Result<ArrayRef> {
+        let Page::DictionaryPage { buf, num_values, encoding, .. } =
+            self.decompress(stored, entries)?
         else {
             return Err(damaged("its dictionary is not one"));
         };
@@ -126,9 +127,8 @@ impl PageDecoder {
     }
 
     /// `entries` is the length of the chunk's dictionary.
-    pub(super) fn data(&self, stored: Bytes, entries: usize) -> Result<Piece> {
-        let page = self.decompress(stored)?;
-        let rows = page.num_values() as usize;
+    pub(super) fn data(&self, stored: Bytes, rows: usize, entries: usize) -> Result<Piece> {
+        let page = self.decompress(stored, rows)?;
         match page.encoding() {
             Encoding::RLE_DICTIONARY | Encoding::PLAIN_DICTIONARY => {
                 let (nulls, body) = self.split(&page)?;
@@ -232,13 +232,14 @@ impl PageDecoder {
         Some(Arc::new(Decimal128Array::from(values).with_data_type(data_type.clone())))
     }
 
-    fn decompress(&self, stored: Bytes) -> Result<Page> {
+    fn decompress(&self, stored: Bytes, values: usize) -> Result<Page> {
         let alone = ColumnChunkMetaData::builder(self.kind.parquet.column(0))
             .set_compression_codec(self.codec)
             .set_total_compressed_size(stored.len() as i64)
             .build()?;
         let page = SerializedPageReader::new(Arc::new(stored), &alone, 0, None)?.get_next_page()?;
-        page.ok_or_else(|| damaged("a page is missing"))
+        page.filter(|page| page.num_values() as usize == values)
+            .ok_or_else(|| damaged("a page has two lengths"))
     }
 
     fn by_library(&self, page: Page) -> Result<ArrayRef> {

@@ -32,16 +32,17 @@ impl Source {
         Self { form: Form::Nulls(data_type.clone()), batch_rows: 0, memory: None }
     }
 
-    /// `memory` already covers `pages`. With `reused`, decoded pages are kept if it has room.
+    /// `memory` already covers `pages`. Decoded pages are kept too, if they fit in `spare_bytes`.
     pub(crate) fn new(
         (column, rows): (&Column, usize),
         pages: Pages,
         memory: MemoryReservation,
-        reused: bool,
+        spare_bytes: usize,
     ) -> Self {
         let form = match Chunk::parse(column, rows, &pages) {
             Some(mut chunk) => {
-                if reused && memory.try_grow(chunk.decoded_bytes() as usize).is_ok() {
+                let bytes = chunk.decoded_bytes() as usize;
+                if bytes <= spare_bytes && memory.try_grow(bytes).is_ok() {
                     chunk.keep_pages();
                 }
                 Form::Paged(Arc::new(chunk))

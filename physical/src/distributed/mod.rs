@@ -1,54 +1,50 @@
 //! Large joins and aggregations across a cluster's nodes, on datafusion-distributed.
 //!
-//! A query is first planned for the coordinator alone. Only if that plan would hold large hash
-//! tables is it planned again in stages.
+//! A query is first planned for the coordinator alone. It is planned again in stages only if that
+//! plan looks too large, or runs out of memory.
 
+mod choice;
 mod codec;
+mod figures;
 mod network;
 mod routing;
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use datafusion::common::Result;
-use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use arrow::array::RecordBatch;
+use datafusion::common::tree_node::TreeNode;
+use datafusion::common::{DataFusionError, Result, not_impl_err};
 use datafusion::execution::{SendableRecordBatchStream, SessionState, SessionStateBuilder};
 use datafusion::logical_expr::LogicalPlan;
-use datafusion::physical_plan::aggregates::AggregateExec;
-use datafusion::physical_plan::joins::{HashJoinExec, SortMergeJoinExec};
-use datafusion::physical_plan::metrics::MetricValue;
-use datafusion::physical_plan::recursive_query::RecursiveQueryExec;
+use datafusion::physical_plan::scalar_subquery::ScalarSubqueryExec;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
-use datafusion::physical_plan::{ExecutionPlan, StatisticsArgs, StatisticsContext, execute_stream};
+use datafusion::physical_plan::{ExecutionPlan, execute_stream};
 use datafusion_distributed::{
-    BytesCounterMetric, DistributedExt, DistributedMetricsFormat, NetworkBoundaryExt,
-    SessionStateBuilderExt, Worker, WorkerPlanRewriteEvent, WorkerPlanRewriteEventResponse,
-    WorkerQueryContext, rewrite_distributed_plan_with_metrics,
+    DistributedExt, NetworkBoundaryExt, SessionStateBuilderExt, Worker, WorkerPlanRewriteEvent,
+    WorkerPlanRewriteEventResponse, WorkerQueryContext,
 };
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
 
 use crate::context::{Context, Shared};
-use crate::options::{Mode, Options};
-use crate::query_log::Query;
 use crate::rules;
 use crate::running::{self, physical_plan};
-use crate::scan::{Counter, ScanExec};
+use crate::scan::Counter;
+use choice::Choice;
 use codec::ScanCodec;
 use network::Network;
 
 /// At once from one coordinator. Further ones run on it alone.
 pub(crate) const MAX_QUERIES: usize = 4;
-/// In a join's build side or a grouping.
-const LARGE_ROWS: usize = 10_000_000;
-/// What such a row takes in a hash table, for a coordinator with little memory.
-const HASHED_ROW_BYTES: usize = 100;
-/// Across the nodes. After those, the coordinator runs the query alone.
+/// Across the nodes, each time without those that the last attempt lost.
 const ATTEMPTS: usize = 2;
 /// For the rows that one task has received from another and not yet used.
 const BUFFERED_BYTES: usize = 4 << 20;
-const METRICS_WAIT: Duration = Duration::from_secs(1);
+/// A build side up to this goes to every node, where its keys can filter the scan beside it.
+const BROADCAST_BYTES: usize = 64 << 20;
+const BROADCAST_ROW_BYTES: usize = 32;
 
 type Plan = Arc<dyn ExecutionPlan>;
+type Batches = BoxStream<'static, Result<RecordBatch>>;
 
 /// Runs the stages that other coordinators send.
 pub(crate) fn worker(shared: &Arc<Shared>) -> Worker {
@@ -77,116 +73,95 @@ pub(crate) async fn start(
     logical: LogicalPlan,
 ) -> Result<SendableRecordBatchStream> {
     let alone = physical_plan(&state, &logical).await?;
-    let slot = is_worth_it(&context.shared, &state, &alone)
-        .then(|| context.shared.distributed_slots.clone().try_acquire_owned().ok());
-    let Some(slot) = slot.flatten() else { return execute_stream(alone, state.task_ctx()) };
+    let (choice, schema) = (Choice::of(&context.shared, &state, &alone), alone.schema());
+    if choice == Choice::Alone {
+        return execute_stream(alone, state.task_ctx());
+    }
     let context = context.clone();
     let started = stream::once(async move {
-        for _ in 0..ATTEMPTS {
-            let network = Network::new(&context.shared);
-            match first_rows(&context, &state, &logical, &network).await {
-                Ok(batches) => {
-                    let explained = batches.or_else(move |error| {
-                        let (network, _held) = (network.clone(), &slot);
-                        async move { Err(network.lost_node().await.unwrap_or(error)) }
-                    });
-                    return Ok(explained.boxed());
+        if choice == Choice::AloneIfItFits {
+            return match first_row(execute_stream(alone, state.task_ctx())?).await {
+                Err(error)
+                    if matches!(error.find_root(), DataFusionError::ResourcesExhausted(_)) =>
+                {
+                    across_nodes(&context, &state, &logical).await.ok_or(error)
                 }
-                Err(error) => tracing::debug!("a distributed query failed to start: {error}"),
-            }
-            if network.lost_node().await.is_none() {
-                break;
-            }
+                outcome => outcome,
+            };
+        }
+        if let Some(batches) = across_nodes(&context, &state, &logical).await {
+            return Ok(batches);
         }
         // If the fault is the query's own, this gives the error its proper kind.
         context.query.forget_scans();
         running::start(&state, &logical).await.map(StreamExt::boxed)
     });
-    Ok(Box::pin(RecordBatchStreamAdapter::new(alone.schema(), started.try_flatten())))
-}
-
-fn is_worth_it(shared: &Shared, state: &SessionState, plan: &Plan) -> bool {
-    let options = Options::of(state.config_options());
-    // Other nodes know nothing of this session's time zone.
-    let is_barred = options.pushdown == Mode::Never || options.has_time_zone;
-    if shared.store.own_node().is_none() || is_barred || options.distribute == Mode::Never {
-        return false;
-    }
-    let large = LARGE_ROWS.min(shared.limits.memory_bytes / HASHED_ROW_BYTES);
-    let is_large = |plan: &Plan| {
-        let is_join = plan.is::<HashJoinExec>() || plan.is::<SortMergeJoinExec>();
-        let held = match plan.children().first() {
-            Some(build) if is_join => build,
-            _ if plan.is::<AggregateExec>() => plan,
-            _ => return Ok(false),
-        };
-        let rows = || StatisticsContext::new().compute(held.as_ref(), &StatisticsArgs::new());
-        Ok(options.distribute == Mode::Always || rows()?.num_rows.get_value() >= Some(&large))
-    };
-    let stays_here = |plan: &Plan| {
-        let filter = plan.downcast_ref::<ScanExec>().and_then(|e| e.scan.request.filter.as_ref());
-        Ok(plan.is::<RecursiveQueryExec>() || filter.is_some_and(|filter| !filter.is_portable()))
-    };
-    plan.exists(is_large).unwrap_or(false) && !plan.exists(stays_here).unwrap_or(true)
+    Ok(Box::pin(RecordBatchStreamAdapter::new(schema, started.try_flatten())))
 }
 
 /// Returns once there is a row, or none will come. Nothing may be tried again after that.
-async fn first_rows(
+async fn first_row(batches: SendableRecordBatchStream) -> Result<Batches> {
+    let mut batches = batches.try_filter(|batch| std::future::ready(batch.num_rows() > 0)).fuse();
+    let first = batches.try_next().await?;
+    Ok(stream::iter(first.map(Ok)).chain(batches).boxed())
+}
+
+/// `None` if it did not get as far as its first row.
+async fn across_nodes(
+    context: &Context,
+    state: &SessionState,
+    logical: &LogicalPlan,
+) -> Option<Batches> {
+    let slot = context.shared.distributed_slots.clone().try_acquire_owned().ok()?;
+    for _ in 0..ATTEMPTS {
+        let network = Network::new(&context.shared);
+        match in_stages(context, state, logical, &network).await {
+            Ok(batches) => {
+                let explained = batches.or_else(move |error| {
+                    let (network, _held) = (network.clone(), &slot);
+                    async move { Err(network.lost_node().await.unwrap_or(error)) }
+                });
+                return Some(explained.boxed());
+            }
+            Err(error) => tracing::debug!("a distributed query failed to start: {error}"),
+        }
+        network.lost_node().await?;
+    }
+    None
+}
+
+async fn in_stages(
     context: &Context,
     state: &SessionState,
     logical: &LogicalPlan,
     network: &Network,
-) -> Result<stream::BoxStream<'static, Result<arrow::array::RecordBatch>>> {
+) -> Result<Batches> {
     context.query.forget_scans();
     let mut config = state.config().clone();
+    let options = config.options_mut();
     // DataFusion adds no shuffle to a plan of one partition, and a shuffle is where stages are cut.
-    config.options_mut().execution.target_partitions = config.target_partitions().max(2);
+    options.execution.target_partitions = options.execution.target_partitions.max(2);
+    let broadcast = BROADCAST_BYTES.min(context.shared.limits.memory_bytes / 16);
+    options.optimizer.hash_join_single_partition_threshold = broadcast;
+    options.optimizer.hash_join_single_partition_threshold_rows = broadcast / BROADCAST_ROW_BYTES;
     let builder = SessionStateBuilder::new_from_existing(state.clone())
         .with_config(config)
-        .with_distributed_worker_connection_buffer_budget_bytes(BUFFERED_BYTES)?
         .with_physical_optimizer_rules(rules::for_stages());
     let state = routing::with_handlers(with_peers(builder, &context.shared), network.clone())
         .with_distributed_planner()
+        .with_distributed_worker_connection_buffer_budget_bytes(BUFFERED_BYTES)?
         .build();
-    let plan = physical_plan(&state, logical).await?;
-    let mut batches = execute_stream(plan.clone(), state.task_ctx())?
-        .try_filter(|batch| std::future::ready(batch.num_rows() > 0))
-        .fuse();
-    let first = batches.try_next().await?;
+    let mut plan = physical_plan(&state, logical).await?;
+    // The planner turns those into joins. One that is left would see only a task's share of rows.
+    if plan.exists(|operator| Ok(operator.is::<ScalarSubqueryExec>()))? {
+        return not_impl_err!("a scalar subquery cannot be distributed");
+    }
+    if !plan.exists(|operator| Ok(operator.is_network_boundary()))? {
+        plan = rules::link(plan, state.config_options())?;
+    }
+    let batches = first_row(execute_stream(plan.clone(), state.task_ctx())?).await?;
     let query = context.query.clone();
-    let end =
-        stream::once(async move { count_stages(&query, plan).await }).filter_map(async |()| None);
-    Ok(stream::iter(first.map(Ok)).chain(batches).chain(end).boxed())
-}
-
-/// Adds to the query's figures what its stages did, if the nodes report it in time.
-async fn count_stages(query: &Query, plan: Plan) {
-    let gathered =
-        rewrite_distributed_plan_with_metrics(plan, DistributedMetricsFormat::Aggregated);
-    let Ok(Ok(plan)) = tokio::time::timeout(METRICS_WAIT, gathered).await else { return };
-    // Only pruning was counted here, and what scans did in the last stage, which is in the plan too.
-    let pruned = query.total(Counter::ChunksPruned);
-    query.forget_scans();
-    let counters = query.new_scan();
-    counters.add(Counter::ChunksPruned, pruned);
-    let count = |operator: &Plan| {
-        if let Some(boundary) = operator.as_network_boundary() {
-            counters.add(Counter::StageTasks, boundary.input_stage().task_count() as u64);
-        }
-        for metric in operator.metrics().unwrap_or_default().iter() {
-            match metric.value() {
-                MetricValue::Count { name, count } => {
-                    let known = Counter::ALL.iter().find(|(_, own)| own == name);
-                    known.inspect(|(counter, _)| counters.add(*counter, count.value() as u64));
-                }
-                MetricValue::Custom { value, .. } => {
-                    let bytes = value.as_any().downcast_ref::<BytesCounterMetric>();
-                    bytes.inspect(|bytes| counters.add(Counter::BytesMoved, bytes.value() as u64));
-                }
-                _ => {}
-            }
-        }
-        Ok(TreeNodeRecursion::Continue)
-    };
-    let _ = plan.apply(count);
+    query.new_scan().add(Counter::StageTasks, figures::stage_tasks(&plan));
+    let end = stream::once(async move { figures::count_stages(&query, plan).await });
+    Ok(batches.chain(end.filter_map(async |()| None)).boxed())
 }

@@ -51,7 +51,7 @@ impl WorkerResolver for Network {
 impl ChannelResolver for Network {
     async fn get_worker_client_for_url(&self, url: &Url) -> Result<Box<dyn WorkerChannel>> {
         let node = NodeId(url.path().parse().map_err(crate::malformed)?);
-        let channel = self.store.stage_channel(node).map_err(external)?;
+        let channel = self.store.stage_channel(node).await.map_err(external)?;
         let service = tower::service_fn(move |call| channel.clone().call(call));
         Ok(create_worker_client(BoxCloneSyncChannel::new(service)))
     }

@@ -31,6 +31,10 @@ pub(super) fn push(plan: Plan, config: &ConfigOptions) -> Result<Plan> {
 
 fn taken_over(plan: &Plan, options: &Options) -> Option<ScanExec> {
     let partial = plan.downcast_ref::<AggregateExec>().filter(|partial| shrinks(partial))?;
+    // Sorts above have been planned to rely on its constants and equalities, which a scan lacks.
+    if !plan.equivalence_properties().eq_group().is_empty() {
+        return None;
+    }
     let (exec, detached) = detach(plan, options)?;
     let scan = &exec.scan;
     let gives_rows = scan.grouping.is_none() && scan.request.limit.is_none();

@@ -44,6 +44,11 @@ struct Seen {
     memory: Option<MemoryReservation>,
 }
 
+/// The operator that `plan` is, or stands in for.
+pub(crate) fn untapped(plan: &Plan) -> &Plan {
+    plan.downcast_ref::<KeyTapExec>().map_or(plan, |tap| untapped(&tap.inner))
+}
+
 impl KeyTapExec {
     pub(super) fn new(inner: Plan, keys: Vec<(Expr, KeySlot)>) -> Self {
         let has_ended = vec![false; inner.output_partitioning().partition_count()];

@@ -6,22 +6,36 @@ use datafusion::common::Result;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::physical_expr::PhysicalSortExpr;
 use datafusion::physical_expr::expressions::Column;
+use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::sorts::sort::SortExec;
 
+use super::offer::{offer, position};
 use super::{Plan, is_round_robin, with_children};
 use crate::column::number_range;
 use crate::formula::{Expr, Formula};
-use crate::scan::{RowGroup, ScanExec};
+use crate::scan::{Offer, RowGroup, ScanExec};
 use crate::top::{MAX_TOP_ROWS, Top};
 
-pub(super) fn push(plan: Plan) -> Result<Plan> {
+pub(super) fn push(plan: Plan, with_thresholds: bool) -> Result<Plan> {
     let pushed = plan.transform_down(|plan| {
-        let Some(exec) = plan.downcast_ref::<SortExec>().and_then(limited_scan) else {
+        let Some(sort) = plan.downcast_ref::<SortExec>().filter(|sort| sort.fetch().is_some())
+        else {
             return Ok(Transformed::no(plan));
         };
-        Ok(Transformed::yes(with_leaf(&plan, Arc::new(exec))?))
+        let input = match limited_scan(sort) {
+            Some(exec) => with_leaf(sort.input(), Arc::new(exec))?,
+            None => sort.input().clone(),
+        };
+        let threshold = sort
+            .dynamic_expressions_produced()
+            .pop()
+            .filter(|_| with_thresholds)
+            .zip(position(&sort.expr().first().expr));
+        let filtered = threshold
+            .and_then(|(expr, column)| offer(&input, column, &Offer::Threshold { expr, column }));
+        Ok(Transformed::yes(with_children(&plan, vec![filtered.unwrap_or(input)])?))
     });
     Ok(pushed?.data)
 }

@@ -9,12 +9,8 @@ use datafusion::common::{Result, Statistics};
 use datafusion::config::ConfigOptions;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::EquivalenceProperties;
-use datafusion::physical_expr::expressions::DynamicFilterPhysicalExpr;
 use datafusion::physical_plan::coop::make_cooperative;
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType, SchedulingType};
-use datafusion::physical_plan::filter_pushdown::{
-    ChildPushdownResult, FilterPushdownPhase, FilterPushdownPropagation,
-};
 use datafusion::physical_plan::metrics::{
     BaselineMetrics, ExecutionPlanMetricsSet, MetricBuilder, MetricType, MetricsSet,
 };
@@ -183,7 +179,6 @@ impl ExecutionPlan for ScanExec {
     }
 
     /// The filter's tests each have a schema of their own, so they are nobody else's to rewrite.
-    /// A join that does not find its dynamic filter here does not fill it: its keys come our way.
     fn apply_expressions(
         &self,
         _: &mut dyn FnMut(&Expr) -> Result<TreeNodeRecursion>,
@@ -211,24 +206,6 @@ impl ExecutionPlan for ScanExec {
         let partitions = target.min(self.row_groups.len());
         Ok((partitions > self.partitions())
             .then(|| Arc::new(self.changed(partitions, |_| ())) as _))
-    }
-
-    fn handle_child_pushdown_result(
-        &self,
-        phase: FilterPushdownPhase,
-        offered: ChildPushdownResult,
-        _: &ConfigOptions,
-    ) -> Result<FilterPushdownPropagation<Arc<dyn ExecutionPlan>>> {
-        let filters: Vec<Expr> = offered.parent_filters.iter().map(|f| f.filter.clone()).collect();
-        let unapplied = FilterPushdownPropagation::all_unsupported(offered);
-        let gives_rows = self.scan.grouping.is_none() && self.scan.request.limit.is_none();
-        if phase != FilterPushdownPhase::Post || filters.is_empty() || !gives_rows {
-            return Ok(unapplied);
-        }
-        // Those that never change are left out: they are volatile, or wait for a subquery.
-        let dynamic = filters.into_iter().filter(|filter| filter.is::<DynamicFilterPhysicalExpr>());
-        let add = |scan: &mut Scan| dynamic.for_each(|filter| scan.hints.add_dynamic(filter));
-        Ok(unapplied.with_updated_node(Arc::new(self.changed(self.partitions(), add))))
     }
 
     fn statistics_from_inputs(

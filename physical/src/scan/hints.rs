@@ -22,16 +22,27 @@ const LEAST_BYTES_PER_KEY_BYTE: u64 = 2;
 /// Filled once a join has seen all of its build side.
 pub(crate) type KeySlot = Arc<OnceLock<KeySet>>;
 
+/// A filter on one column, before it has reached a scan.
+pub(crate) enum Offer {
+    Keys(KeySlot),
+    /// A sort's dynamic filter, and the position of its first key in the sort's input.
+    Threshold {
+        expr: Expr,
+        column: usize,
+    },
+}
+
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Hints {
     pub(crate) keys: Vec<(ColumnId, KeySlot)>,
-    /// DataFusion's dynamic filters, over the scan's projection.
-    dynamic: Vec<Dynamic>,
+    thresholds: Vec<Threshold>,
 }
 
 #[derive(Clone, Debug)]
-struct Dynamic {
+struct Threshold {
     expr: Expr,
+    column: usize,
+    id: ColumnId,
     /// What was made of it, by its generation then.
     latest: Arc<Mutex<(u64, Option<Bound>)>>,
 }
@@ -39,8 +50,18 @@ struct Dynamic {
 type Bound = Arc<(Filter, Pruner)>;
 
 impl Hints {
-    pub(super) fn add_dynamic(&mut self, expr: Expr) {
-        self.dynamic.push(Dynamic { expr, latest: Arc::default() });
+    pub(crate) fn add(&mut self, id: ColumnId, offer: &Offer) {
+        match offer {
+            Offer::Keys(slot) => self.keys.push((id, slot.clone())),
+            &Offer::Threshold { ref expr, column } => {
+                self.thresholds.push(Threshold {
+                    expr: expr.clone(),
+                    column,
+                    id,
+                    latest: Arc::default(),
+                });
+            }
+        }
     }
 
     /// The hints for a row group of `stored_bytes` as they stand now, or `None` if they rule it out.
@@ -51,7 +72,7 @@ impl Hints {
         stored_bytes: u64,
     ) -> Option<Vec<Filter>> {
         let mut hints = Vec::new();
-        for bound in self.dynamic.iter().filter_map(|dynamic| dynamic.bound(scan)) {
+        for bound in self.thresholds.iter().filter_map(|threshold| threshold.bound(scan)) {
             let (filter, pruner) = bound.as_ref();
             pruner.row_groups(filter, file, row_group..row_group + 1).is_all().then_some(())?;
             hints.push(filter.clone());
@@ -72,18 +93,16 @@ impl Hints {
     }
 }
 
-impl Dynamic {
+impl Threshold {
     fn bound(&self, scan: &Scan) -> Option<Bound> {
         let generation = snapshot_generation(&self.expr);
         let mut latest = self.latest.lock().unwrap_or_else(PoisonError::into_inner);
         let make = || {
             let expr = snapshot_physical_expr(self.expr.clone()).ok()?;
-            let first = std::iter::successors(Some(&expr), |part| part.children().first().copied());
-            let first = collect_columns(first.last()?).into_iter().next()?;
             let (table, options) = (&scan.request.table_schema, &scan.request.options);
-            let test =
-                Formula::over(relaxed(&expr, first.index())?, &scan.projected(), table, options)?;
-            test.encoded.as_ref()?;
+            let inputs = vec![Some(self.id); self.column + 1];
+            let test = Formula::over(relaxed(&expr, self.column)?, &inputs, table, options)
+                .filter(|test| test.encoded.is_some() && !test.columns.is_empty())?;
             let filter = Filter::Hint(Hint::Bound(Arc::new(test)));
             let pruner = Pruner::new(&filter);
             Some(Arc::new((filter, pruner)))

@@ -24,7 +24,7 @@ pub(crate) use counters::{Counter, Counters};
 pub(crate) use exec::{RowGroup, ScanExec};
 pub(crate) use file::{File, FileColumn};
 pub(crate) use footers::{Footers, PageIndex};
-pub(crate) use hints::KeySlot;
+pub(crate) use hints::{KeySlot, Offer};
 pub(crate) use output::Grouping;
 pub(crate) use sites::largest_share;
 

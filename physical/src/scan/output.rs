@@ -67,8 +67,8 @@ impl Output {
         let largest = waiting.iter().map(|group| group.stored_bytes).max().unwrap_or(0);
         let room = LOOK_AHEAD_BYTES.min(shared.limits.memory_bytes as u64 / 16);
         let wanted = match shared.store.own_node() {
-            Some(_) => LOOK_AHEAD.max(*crate::cost::CORES),
-            None => EMBEDDED_LOOK_AHEAD.max(*crate::cost::CORES),
+            Some(_) => LOOK_AHEAD.max(*crate::backlog::CORES),
+            None => EMBEDDED_LOOK_AHEAD.max(*crate::backlog::CORES),
         };
         let affordable = (room / largest.max(1)) as usize / exec.partitions();
         let consumer = MemoryConsumer::new(format!("FacScanExec[{partition}]"));

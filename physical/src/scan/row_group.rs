@@ -208,7 +208,7 @@ impl<'a> RowGroupScan<'a> {
             return Ok(only(rows.first(self.limit())));
         }
         let (outputs, elsewhere): (Vec<_>, Vec<_>) =
-            self.outputs().partition(|&id| site.is_some() && site_of(id) == site);
+            self.outputs().partition(|&id| site_of(id) == site);
         let with_bitmap = !elsewhere.is_empty() || self.scan.row_number().is_some();
         let goal = Goal::Values { limit: self.limit(), top: top.map(|(_, top)| top), with_bitmap };
         self.perform(site, self.task(filter.into_iter().collect(), goal, outputs, &rows)).await
@@ -272,7 +272,7 @@ impl<'a> RowGroupScan<'a> {
         let mut fetched = by_site.remove(&None).unwrap_or_default();
         for (site, remote) in &mut by_site {
             let Some(terms) = site.and_then(|node| self.terms(node)) else { continue };
-            let saving = |id: &ColumnId| terms.likely_saving(&self.columns[id], rows, false);
+            let saving = |id: &ColumnId| terms.saving(self.columns[id].likely_routes(rows, false));
             fetched.extend(remote.extract_if(.., |id| saving(id) <= 0.0));
             // A node's columns share the cost of sending it the bitmap.
             if remote.iter().map(saving).sum::<f64>()

@@ -8,11 +8,11 @@ use facstore_codec::{NodeId, RowMask};
 use super::Counter;
 use super::row_group::RowGroupScan;
 use crate::column::{Column, ColumnId};
-use crate::cost::Terms;
 use crate::filter::Filter;
 use crate::load::Site;
 use crate::options::Mode;
 use crate::task::{Answer, Goal, Task};
+use facstore_placement::Terms;
 
 /// The node that holds most of the columns' bytes, with those bytes, of the nodes that `may`.
 pub(crate) fn largest_share<'a>(
@@ -72,7 +72,7 @@ impl RowGroupScan<'_> {
             None => Some(Terms::FEWEST_BYTES),
             Some(own) => (own != node).then(|| Terms {
                 link_bytes_per_second: shared.store.link_bytes_per_second(),
-                backlog_seconds: shared.backlog.seconds(),
+                backlog_bytes: shared.backlog.bytes_per_core(),
             }),
         }
     }
@@ -124,6 +124,11 @@ impl RowGroupScan<'_> {
         });
         let Some(answer) = answer else {
             self.given_up().insert(node);
+            // They were read for the rows that it chose, and hints may let more pass next time.
+            let filtered = task.filtered();
+            self.loader
+                .loaded()
+                .retain(|id, _| filtered.contains(id) || !task.outputs.contains(id));
             return None;
         };
         let chunks = |ids: BTreeSet<ColumnId>| {

@@ -13,12 +13,12 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use facstore_codec::{ObjectId, RowMask};
+use facstore_placement::Terms;
 
 pub(crate) use service::Tasks;
 
 use crate::aggregate::Aggregate;
-use crate::column::{Column, ColumnId, Source, Values};
-use crate::cost::{COLUMN_OVERHEAD_BYTES, Terms};
+use crate::column::{COLUMN_OVERHEAD_BYTES, Column, ColumnId, Source, Values};
 use crate::filter::Filter;
 use crate::top::Top;
 

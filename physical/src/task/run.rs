@@ -97,7 +97,7 @@ impl Run<'_> {
             return true;
         };
         let sent = (count, sent_bytes(column, source, count));
-        terms.saving(sent, column.stored_bytes(rows), self.is_decoded(id, column)) > 0.0
+        terms.saving(column.routes(rows, sent, self.is_decoded(id, column))) > 0.0
     }
 
     fn is_decoded(&self, id: ColumnId, column: &Column) -> bool {
@@ -114,7 +114,8 @@ impl Run<'_> {
         let bitmap_bytes = if is_first_bitmap { rows.encoded_bytes() } else { 0 };
         let may_pay = |id: &ColumnId| match task.terms.zip(task.columns.get(id)) {
             Some((terms, column)) if !self.filtered.contains(id) => {
-                let saving = terms.likely_saving(column, &rows, self.is_decoded(*id, column));
+                let saving =
+                    terms.saving(column.likely_routes(&rows, self.is_decoded(*id, column)));
                 saving + terms.transfer_seconds(bitmap_bytes) > 0.0
             }
             _ => true,
@@ -168,7 +169,9 @@ impl Run<'_> {
                 None => given.extend(self.loader.loaded().get(&id).map(|had| (id, had.0.clone()))),
             }
         }
-        given.append(&mut self.loader.load(self.site, described, rows, &self.filtered).await?);
+        let mut reused = self.filtered.clone();
+        reused.retain(|id| self.filtered.len() > 1 || self.task.outputs.contains(id));
+        given.append(&mut self.loader.load(self.site, described, rows, &reused).await?);
         Ok(given)
     }
 }

@@ -10,9 +10,9 @@ use moka::sync::Cache;
 use tokio::sync::Semaphore;
 
 use super::{Goal, Task, wire};
+use crate::backlog::CORES;
 use crate::column::{ColumnId, Source};
 use crate::context::Shared;
-use crate::cost::CORES;
 use crate::load::Loader;
 use crate::scan::Counters;
 
@@ -28,22 +28,23 @@ pub(crate) struct Tasks {
     waiting: Cache<(u64, ColumnId), (Source, u32)>,
 }
 
-impl Default for Tasks {
-    fn default() -> Self {
+impl Tasks {
+    pub(crate) fn new(shared: &Shared) -> Self {
         let waiting = Cache::builder()
             .eviction_policy(moka::policy::EvictionPolicy::lru())
-            .max_capacity(WAITING_BYTES)
+            .max_capacity(WAITING_BYTES.min(shared.limits.memory_bytes as u64 / 16))
             .weigher(|_, (_, bytes): &(Source, u32)| *bytes)
             .time_to_live(WAITING_TIME);
         Self { slots: Semaphore::new(*CORES * TASKS_PER_CORE), waiting: waiting.build() }
     }
-}
 
-impl Tasks {
     pub(crate) async fn answer(&self, shared: &Shared, task: Bytes) -> Result<Bytes> {
         let (task, counters) = (Task::decode(task)?, Counters::default());
         let stored = task.stored_bytes();
-        if task.terms.is_some_and(|terms| terms.is_too_busy(&shared.backlog, stored)) {
+        if task
+            .terms
+            .is_some_and(|terms| terms.is_too_busy(shared.backlog.bytes_per_core(), stored))
+        {
             return wire::encode_outcome(None, &task, &counters);
         }
         let _taken = shared.backlog.take_on(stored);

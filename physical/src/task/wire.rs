@@ -16,12 +16,12 @@ use super::values_wire::{WireValues, decode_batches, encode_batches};
 use super::{Answer, Goal, MAX_ANSWER_BYTES, Outcome, Task};
 use crate::aggregate::Aggregate;
 use crate::column::ColumnId;
-use crate::cost::Terms;
 use crate::filter::{Filter, WireFilter};
 use crate::formula::{Formula, WireFormula};
 use crate::malformed;
 use crate::scan::{Counter, Counters};
 use crate::top::{MAX_TOP_ROWS, Top};
+use facstore_placement::Terms;
 
 #[derive(Message)]
 struct WireTask {
@@ -50,8 +50,8 @@ struct WireTask {
     /// Set when there are terms.
     #[prost(float, optional, tag = "11")]
     link_bytes_per_second: Option<f32>,
-    #[prost(float, tag = "12")]
-    backlog_seconds: f32,
+    #[prost(uint64, tag = "12")]
+    backlog_bytes: u64,
     #[prost(bool, tag = "13")]
     uses_cache: bool,
     #[prost(fixed64, tag = "14")]
@@ -107,7 +107,7 @@ impl Task {
             filters: self.filters.iter().map(Filter::to_wire).collect::<Result<_>>()?,
             outputs: self.outputs.iter().map(|&id| id as u32).collect(),
             link_bytes_per_second: self.terms.map(|terms| terms.link_bytes_per_second as f32),
-            backlog_seconds: self.terms.map_or(0.0, |terms| terms.backlog_seconds as f32),
+            backlog_bytes: self.terms.map_or(0, |terms| terms.backlog_bytes),
             uses_cache: self.uses_cache,
             visit: self.visit,
             ..WireTask::default()
@@ -156,7 +156,7 @@ impl Task {
         let filters = filters.collect::<Result<_>>()?;
         let terms = task.link_bytes_per_second.map(|speed| Terms {
             link_bytes_per_second: speed.into(),
-            backlog_seconds: task.backlog_seconds.into(),
+            backlog_bytes: task.backlog_bytes,
         });
         let (uses_cache, visit) = (task.uses_cache, task.visit);
         Ok(Self { object, columns, rows, filters, goal, outputs, terms, uses_cache, visit })

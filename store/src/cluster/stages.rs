@@ -26,7 +26,8 @@ pub struct StageChannel {
 }
 
 impl Store {
-    pub fn stage_channel(&self, node: NodeId) -> Result<StageChannel> {
+    pub async fn stage_channel(&self, node: NodeId) -> Result<StageChannel> {
+        self.meet(node).await;
         let (Some(own), Some(peer)) = (&self.membership, self.roster.get(node)) else {
             return Err(StoreError::Unavailable(format!("node {node} is not a member")));
         };
