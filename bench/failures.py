@@ -29,6 +29,7 @@ def run(scratch: Path, scale: float) -> bool:
                 cluster[at].kill()
             medians = []
             with coordinator.connect() as connection:
+                query(connection, "set facstore.cache = 'off'")
                 for name, sql in queries.items():
                     seconds = []
                     for _ in range(RUNS):

@@ -1,7 +1,5 @@
-"""The Fusion paper's query, `select c from lineitem where c < v`, for every column."""
+"""Bytes moved by the Fusion paper's query, `select c from lineitem where c < v`, for every column."""
 
-import statistics
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,7 +13,6 @@ from harness import report, tpch
 from harness.server import Server, last_query, query
 
 SELECTIVITIES = [0.001, 0.003, 0.01, 0.03, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.75, 0.9, 1.0]
-TIMED_RUNS = 11
 TARGET = 1.1
 
 
@@ -41,28 +38,20 @@ def cases(path: Path, column: str, selectivities: list[float]) -> Iterator[Case]
         yield Case(column, condition, int(below[at]), below[at] / len(values))
 
 
-def measure(
-    connection: Connection, table: str, mode: str, case: Case, runs: int = 1
-) -> tuple[float, int]:
-    """Median seconds at the client, and bytes moved between nodes."""
+def measure(connection: Connection, table: str, mode: str, case: Case) -> int:
+    """Bytes moved between nodes."""
     query(connection, f"set facstore.pushdown = '{mode}'")
-    seconds = []
-    for _ in range(runs):
-        started = time.perf_counter()
-        answer = query(connection, f"select {case.column} from {table} where {case.condition}")
-        seconds.append(time.perf_counter() - started)
-        if answer.num_rows != case.rows:
-            raise AssertionError(f"{case}: {answer.num_rows} rows with pushdown {mode}")
-    return statistics.median(seconds), last_query(connection)["bytes_moved"]
+    answer = query(connection, f"select {case.column} from {table} where {case.condition}")
+    if answer.num_rows != case.rows:
+        raise AssertionError(f"{case}: {answer.num_rows} rows with pushdown {mode}")
+    return int(last_query(connection)["bytes_moved"])
 
 
 def worst_ratio(connection: Connection, table: str, swept: list[Case]) -> tuple[float, Case]:
     """The most bytes that `auto` moves for each byte of the better forced mode."""
 
     def ratio(case: Case) -> float:
-        auto, *forced = (
-            measure(connection, table, m, case)[1] for m in ("auto", "always", "never")
-        )
+        auto, *forced = (measure(connection, table, m, case) for m in ("auto", "always", "never"))
         return auto / min(forced)
 
     return max(((ratio(case), case) for case in swept), key=lambda pair: pair[0])
@@ -76,23 +65,21 @@ def run(scratch: Path, scale: float) -> bool:
         server.run("put", path, "--table", "baseline", "--layout", "fixed")
         for column in pq.read_schema(path).names:
             (case,) = cases(path, column, [0.01])
-            base_time, base_bytes = measure(connection, "baseline", "never", case, TIMED_RUNS)
-            auto_time, auto_bytes = measure(connection, "packed", "auto", case, TIMED_RUNS)
+            base_bytes = measure(connection, "baseline", "never", case)
+            auto_bytes = measure(connection, "packed", "auto", case)
             ratio, at = worst_ratio(connection, "packed", list(cases(path, column, SELECTIVITIES)))
             worst = max(worst, ratio)
             rows.append(
                 [
                     column,
                     f"{case.selectivity:.1%}",
-                    f"{base_time * 1e3:.0f} ms",
-                    f"{auto_time * 1e3:.0f} ms",
                     report.size(base_bytes),
                     report.size(auto_bytes),
                     f"{base_bytes / auto_bytes:.1f}x",
                     f"{ratio:.3f} at {at.selectivity:.1%}",
                 ]
             )
-    header = ["Column", "Selected", "Time, baseline", "Time, auto", "Moved, baseline"]
-    header += ["Moved, auto", "Fewer bytes", "Worst of the sweep"]
+    header = ["Column", "Selected", "Moved, baseline", "Moved, auto", "Fewer bytes"]
+    header.append("Worst of the sweep")
     report.table(f"select c from lineitem where c < v, SF{scale:g}", header, rows)
     return worst <= TARGET

@@ -18,7 +18,7 @@ use facstore_store::Store;
 use tokio::runtime::Runtime;
 use tokio::sync::Semaphore;
 
-use crate::backlog::Backlog;
+use crate::backlog::{Backlog, CORES};
 use crate::context::{Caller, Context, Shared};
 use crate::load::ChunkCache;
 use crate::options::Options;
@@ -33,6 +33,8 @@ use crate::{Limits, Refusal, distributed, rules};
 
 /// Planning recurses over expressions.
 const STACK_BYTES: usize = 128 << 20;
+/// With less for each partition, one sort that merges its spills can starve the others.
+const PARTITION_BYTES: usize = 64 << 20;
 
 #[derive(Debug)]
 pub struct Engine {
@@ -86,6 +88,7 @@ impl Engine {
             .with_default_catalog_and_schema(CATALOG_NAME, DEFAULT_SCHEMA)
             .with_create_default_catalog_and_schema(false)
             .with_information_schema(true)
+            .with_target_partitions((limits.memory_bytes / PARTITION_BYTES).clamp(1, *CORES))
             .with_option_extension(Options::default())
             .set_bool("datafusion.optimizer.enable_aggregate_dynamic_filter_pushdown", false);
         let pool =

@@ -64,5 +64,5 @@ def test_auto_moves_about_the_bytes_of_the_better_forced_mode(server):
             swept = list(pushdown.cases(path, column, [0.001, 0.05, 0.25, 1.0]))
             ratio, case = pushdown.worst_ratio(connection, "lineitem", swept)
             # Chunks this small make a request's few hundred bytes count, so they are allowed for.
-            moved = pushdown.measure(connection, "lineitem", "auto", case)[1]
+            moved = pushdown.measure(connection, "lineitem", "auto", case)
             assert moved - 600 * tpch.ROW_GROUPS <= pushdown.TARGET * moved / ratio, case
