@@ -1,4 +1,4 @@
-"""Bytes moved by the Fusion paper's query, `select c from lineitem where c < v`, for every column."""
+"""Bytes moved by the paper's query, `select c from lineitem where c < v`, for every column."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

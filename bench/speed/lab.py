@@ -20,6 +20,7 @@ ALONE, ACROSS = "coordinator alone", "across the nodes"
 DUCKDB, DUCKDB_CACHED = "DuckDB, HTTP", "DuckDB, HTTP, cache on"
 DATAFUSION, DATAFUSION_PUSHING = "DataFusion, HTTP", "DataFusion, HTTP, filters pushed"
 DUCKDB_LOCAL, DATAFUSION_LOCAL = "DuckDB, local disk", "DataFusion, local disk"
+DATAFUSION_LOCAL_PUSHING = "DataFusion, local disk, filters pushed"
 # For each node. Nine of them and the peers share one machine.
 NODE_MEMORY = "2GiB"
 
@@ -73,6 +74,7 @@ class Lab:
             DATAFUSION: (open_datafusion, self.urls, False),
             DATAFUSION_PUSHING: (open_datafusion, self.urls, True),
             DATAFUSION_LOCAL: (open_datafusion, local, False),
+            DATAFUSION_LOCAL_PUSHING: (open_datafusion, local, True),
         }
         return Peer(*peers[name])
 

@@ -13,8 +13,8 @@ from speed.findings import Findings
 from speed.lab import BASELINE, COLD, DUCKDB, DUCKDB_CACHED, WARM, Lab
 
 PEERS = [DUCKDB, DUCKDB_CACHED, names.DATAFUSION, names.DATAFUSION_PUSHING]
-LOCAL_PEERS = [names.DUCKDB_LOCAL, names.DATAFUSION_LOCAL]
-ROUNDS = 7
+LOCAL_PEERS = [names.DUCKDB_LOCAL, names.DATAFUSION_LOCAL, names.DATAFUSION_LOCAL_PUSHING]
+ROUNDS = 5
 TAIL_ROUNDS = 100
 # The paper's best: its column 5.
 BEST_COLUMN = "l_extendedprice"
@@ -87,7 +87,7 @@ def paper_queries(lab: Lab, findings: Findings) -> None:
 
 def all_of_tpch(lab: Lab, findings: Findings, rounds: int) -> None:
     """A single round has no warm runs."""
-    engines = [COLD, *([WARM, DUCKDB_CACHED] if rounds > 1 else []), DUCKDB, names.DATAFUSION]
+    engines = [COLD, WARM, *PEERS] if rounds > 1 else [COLD, DUCKDB, names.DATAFUSION]
     measured = lab.compare(engines, workloads.all_of_tpch(), rounds)
     title = f"TPC-H SF{lab.scale:g} at 1 Gbit/s"
     findings.times(title, measured)
