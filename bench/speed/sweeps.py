@@ -16,17 +16,17 @@ SELECTIVITIES = [0.001, 0.01, 0.1, 0.25, 0.5, 0.75, 1.0]
 # The paper's best and worst columns, and the one where fetching wins soonest.
 SWEPT = {BEST_COLUMN: SELECTIVITIES, "l_linestatus": SELECTIVITIES, "l_comment": [0.25, 0.5, 1.0]}
 MEGABITS = [250, 1000, 4000, 10_000, 25_000]
-# Quick queries are run more often, until a mode that fetches has had about this long.
+# For `auto` and its nearer rival each. Their difference is often smaller than a few runs' noise.
 SECONDS_EACH = 2.0
 
 
 def _measure(lab: Lab, queries: list[Query]) -> dict[str, dict[str, Runs]]:
-    measured = lab.compare(OTHERS, queries, 2)
+    measured = lab.compare(MODES + OTHERS, queries, 2)
     for query in queries:
-        rounds = min(max(int(SECONDS_EACH / measured[query.name][BASELINE].p50), 3), 21)
-        measured[query.name] = (
-            lab.compare(MODES, [query], rounds)[query.name] | measured[query.name]
-        )
+        row = measured[query.name]
+        seconds, rival = min((row[forced].p50, forced) for forced in [ALWAYS, NEVER])
+        rounds = min(max(int(SECONDS_EACH / seconds), 3), 40)
+        row |= lab.compare([COLD, rival], [query], rounds)[query.name]
     return measured
 
 

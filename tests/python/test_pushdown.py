@@ -86,6 +86,7 @@ def test_aggregates_run_on_the_nodes(ran):
     pushed, fetched = ran(sql), ran(sql, NEVER)
     assert (pushed["chunks_aggregated"], fetched["chunks_aggregated"]) == (6 * 3, 0)
     assert pushed["bytes_moved"] * 3 < fetched["bytes_moved"]
+    assert ran("select sum(price), count(shop) from facts")["chunks_aggregated"] == 6 * 2
 
 
 def test_a_grouping_that_does_not_reduce_is_not_pushed_for_long(ran):

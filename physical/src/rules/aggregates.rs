@@ -32,7 +32,9 @@ pub(super) fn push(plan: Plan, config: &ConfigOptions) -> Result<Plan> {
 fn taken_over(plan: &Plan, options: &Options) -> Option<ScanExec> {
     let partial = plan.downcast_ref::<AggregateExec>().filter(|partial| shrinks(partial))?;
     // Sorts above have been planned to rely on its constants and equalities, which a scan lacks.
-    if !plan.equivalence_properties().eq_group().is_empty() {
+    // Without groups nothing but the final aggregate looks at it.
+    let is_grouped = !partial.group_expr().expr().is_empty();
+    if is_grouped && !plan.equivalence_properties().eq_group().is_empty() {
         return None;
     }
     let (exec, detached) = detach(plan, options)?;
