@@ -95,6 +95,7 @@ def open_duckdb(tables: Tables, file_cache: bool) -> Callable[[str], pa.Table]:
     connection = duckdb.connect()
     folder = Path(str(files("duckdb_extension_httpfs")))
     connection.load_extension(str(next(folder.rglob("httpfs.duckdb_extension"))))
+    connection.execute("set enable_progress_bar = false")
     connection.execute("set enable_external_file_cache = ?", [file_cache])
     connection.execute("set parquet_metadata_cache = true; set enable_http_metadata_cache = true")
     for name, place in tables.items():

@@ -40,7 +40,7 @@ def run(lab: Lab, findings: Findings) -> None:
         measured = _measure(lab, [query for _, query in scans])
         plot = "selectivity" if column == BEST_COLUMN else None
         findings.times(f"{column} by selectivity at 1 Gbit/s", measured, plot=plot)
-        swept |= {f"{name} of the selectivities": row for name, row in measured.items()}
+        swept |= {f"{name} by selectivity": row for name, row in measured.items()}
 
     scan, measured = workloads.one_percent(path, BEST_COLUMN), {}
     for megabits in MEGABITS:
