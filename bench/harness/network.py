@@ -23,8 +23,10 @@ class Network:
         if os.environ.get("ISOLATED") != "yes":
             raise RuntimeError("run this under scripts/isolated, away from the machine's network")
         self.hosts: list[int] = []
-        for bridge in LINKS:
-            _ip(f"link add {bridge} up type bridge")
+        # Without an address of its own, a bridge takes a new one as hosts join, and earlier hosts
+        # lose the gateway until they notice.
+        for number, bridge in enumerate(LINKS):
+            _ip(f"link add {bridge} up address 02:00:00:00:00:0{number + 1} type bridge")
         _ip(f"address add {self.GATEWAY}/24 dev outer")
 
     def add_host(self, at: int) -> tuple[list[str], str, str]:
