@@ -13,11 +13,11 @@ use crate::wire::{MAX_NAMES, MAX_PIECE_BYTES};
 use crate::{Object, Pin, Result, Store, StoreError, Traffic};
 
 const READS_IN_FLIGHT: usize = 8;
-/// A get holds this many pieces of this size, whatever the object's. A degraded one has k reads
-/// in flight for each, and the allocator keeps tens of MB for every thread that has served one.
+/// A get holds this many pieces of this size, whatever the object's.
 const GET_LOOK_AHEAD: usize = 2;
-/// A degraded piece takes k buffers of this size.
-const GET_PIECE_BYTES: u64 = 1 << 20;
+/// A degraded piece takes k buffers of this size. The allocator keeps many times that, and keeps
+/// more with pieces either smaller or larger: measure the peak before changing these.
+const GET_PIECE_BYTES: u64 = 2 << 20;
 
 /// Ranges of one block that travel in one request.
 #[derive(Default)]
