@@ -206,7 +206,7 @@ pub(crate) struct ServerOptions {
     /// Extra storage that keeping chunks whole may cost
     #[arg(long, value_name = "PERCENT", default_value = "2%", value_parser = percent)]
     pub(crate) budget: f64,
-    /// A node's directory, once for each node, to put each on its own disk [default: DIR/nodes/*]
+    /// A node's directory or bucket URL, once for each node [default: DIR/nodes/*]
     #[arg(long, value_name = "DIR", value_delimiter = ',')]
     pub(crate) node_dir: Vec<PathBuf>,
     /// How long a node may be down before its blocks are rebuilt on others
@@ -218,6 +218,30 @@ pub(crate) struct ServerOptions {
     /// What scrub and repair may verify or rebuild in a second; 0 for no limit
     #[arg(long, value_name = "SIZE", default_value = "200MB", value_parser = size)]
     pub(crate) upkeep_rate: u64,
+    #[command(flatten, next_help_heading = "S3, cloud stores and encryption")]
+    pub(crate) storage: StorageOptions,
+}
+
+#[derive(Args)]
+pub(crate) struct StorageOptions {
+    /// Serve the S3 API at this address
+    #[arg(long, value_name = "ADDR")]
+    pub(crate) s3_listen: Option<String>,
+    /// An S3 key that may read and write, beside those of the users
+    #[arg(long, value_name = "TEXT")]
+    pub(crate) s3_access_key: Option<String>,
+    /// Its secret. Prefer the variable, which other users cannot see
+    #[arg(long, value_name = "TEXT")]
+    pub(crate) s3_secret_key: Option<String>,
+    /// A TOML file that names the buckets which external tables and nodes may use
+    #[arg(long, value_name = "FILE")]
+    pub(crate) cloud_stores: Option<PathBuf>,
+    /// A file with the master key, which turns on encryption of blocks and manifests
+    #[arg(long, value_name = "FILE")]
+    pub(crate) encryption_key: Option<PathBuf>,
+    /// The master key until now, for the one start that changes it
+    #[arg(long, value_name = "FILE")]
+    pub(crate) old_encryption_key: Vec<PathBuf>,
 }
 
 #[derive(Args)]
@@ -264,6 +288,10 @@ pub(crate) enum UserAction {
     Password { name: String },
     /// Change a user's role to reader, writer or admin
     Role { name: String, role: Role },
+    /// Give a user another S3 key, and print it
+    Key { name: String },
+    /// Take an S3 key away
+    Revoke { access_key: String },
     /// Remove a user
     Rm { name: String },
     /// List the users

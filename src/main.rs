@@ -48,9 +48,11 @@ fn main() -> ExitCode {
 fn run() -> anyhow::Result<()> {
     let cli = configuration::parse()?;
     let wanted = EnvFilter::try_new(cli.log.as_deref().unwrap_or(cli.command.default_log()))?;
-    // Below this level, HTTP libraries log headers, and so passwords and tokens.
+    // Below this level, HTTP libraries log headers, and so passwords and tokens. `s3s` logs whole
+    // requests, and takes each missing key for an error.
     let is_safe = filter_fn(|event| {
-        event.target().starts_with("facstore") || *event.level() <= tracing::Level::INFO
+        let is_quiet = *event.level() <= tracing::Level::INFO && !event.target().starts_with("s3s");
+        event.target().starts_with("facstore") || is_quiet
     });
     let lines = tracing_subscriber::fmt::layer()
         .with_writer(std::io::stderr)

@@ -4,6 +4,7 @@ mod durability;
 mod lost_data;
 mod model;
 mod random_queries;
+mod s3_conformance;
 mod sql_files;
 mod statistics;
 mod support;

@@ -22,8 +22,9 @@ def binary() -> Path:
 
 
 def environment(extra: Mapping[str, str] | None = None) -> dict[str, str]:
-    """Without the caller's own FACSTORE_* settings, which could point at a real store."""
-    kept = {name: value for name, value in os.environ.items() if not name.startswith("FACSTORE_")}
+    """Without the caller's own settings, which could point at a real store or cloud."""
+    theirs = ("FACSTORE_", "AWS_", "GOOGLE_", "AZURE_")
+    kept = {name: value for name, value in os.environ.items() if not name.startswith(theirs)}
     return {**kept, **(extra or {})}
 
 
@@ -42,7 +43,7 @@ class Server:
         self.env = environment(env)
         self.prefix = list(prefix)
         self.log = data.with_name(data.name + ".log")
-        self.url = ""
+        self.url = self.s3_url = ""
         self.start()
 
     def start(self) -> None:
@@ -60,6 +61,8 @@ class Server:
         with self.process.stdout as stdout:
             ready = select.select([stdout], [], [], START_SECONDS)[0]
             line = stdout.readline() if ready else ""
+            if line and "--s3-listen" in self.flags:
+                self.s3_url = stdout.readline().split()[-1]
         if "listening on" not in line:
             self.kill()
             raise RuntimeError(f"the server did not start:\n{self.log.read_text()}")

@@ -16,31 +16,52 @@ pub struct NewObject {
     pub declares_table: bool,
 }
 
+/// What must hold for a put to commit.
+#[derive(Clone, Debug, Default)]
+pub struct Condition {
+    pub replace: bool,
+    /// The key must hold an object with this ETag.
+    pub etag: Option<String>,
+    /// An object outside any table that must exist, and is deleted by the same commit.
+    pub consumes: Option<String>,
+}
+
 #[derive(Clone, Copy, Debug)]
 pub enum Change<'a> {
     /// Ends `upload` by making its object visible.
     Put {
         object: &'a NewObject,
         upload: &'a Upload,
-        replace: bool,
+        condition: &'a Condition,
     },
     /// Lists an object found on the nodes, whether or not it fits its table.
     Restore(&'a NewObject),
-    Delete(&'a str),
+    Delete {
+        key: &'a str,
+        etag: Option<&'a str>,
+    },
 }
 
 impl Change<'_> {
     fn key(&self) -> &str {
         match self {
             Self::Put { object, .. } | Self::Restore(object) => &object.record.key,
-            Self::Delete(key) => key,
+            Self::Delete { key, .. } => key,
+        }
+    }
+
+    fn expected_etag(&self) -> Option<&str> {
+        match self {
+            Self::Put { condition, .. } => condition.etag.as_deref(),
+            Self::Delete { etag, .. } => *etag,
+            Self::Restore(_) => None,
         }
     }
 }
 
 impl Catalog {
-    /// Applies a change atomically. Returns the object that it made garbage, if any.
-    pub async fn apply(&self, change: Change<'_>) -> Result<Option<ObjectRecord>> {
+    /// Applies a change atomically. Returns the objects that it made garbage.
+    pub async fn apply(&self, change: Change<'_>) -> Result<Vec<ObjectRecord>> {
         let mut attempts = Attempts::default();
         loop {
             attempts.next().await?;
@@ -56,11 +77,11 @@ impl Catalog {
     }
 
     /// Fails as putting `object` would, so that a refusal comes before its blocks are written.
-    pub async fn rehearse(&self, object: &NewObject, replace: bool) -> Result<()> {
-        self.prepare(Change::Put { object, upload: &Upload::default(), replace }).await.map(drop)
+    pub async fn rehearse(&self, object: &NewObject, condition: &Condition) -> Result<()> {
+        self.prepare(Change::Put { object, upload: &Upload::default(), condition }).await.map(drop)
     }
 
-    async fn prepare(&self, change: Change<'_>) -> Result<(Txn, Option<ObjectRecord>)> {
+    async fn prepare(&self, change: Change<'_>) -> Result<(Txn, Vec<ObjectRecord>)> {
         let key = change.key();
         let table_name = TableName::of_key(key);
         let table_at = table_name.as_ref().map_or(records::TABLES.to_owned(), table_key);
@@ -72,19 +93,36 @@ impl Catalog {
         };
         let old = object_found.first().map(ObjectRecord::open).transpose()?;
         let mut txn = Txn::default().expect(object_key(key), records::revision(&object_found));
+        let mut garbage = Vec::new();
+        if let Change::Put { condition: Condition { consumes: Some(other), .. }, .. } = change {
+            let found = self.object(other).await?;
+            let found = found.ok_or_else(|| CatalogError::NotFound(other.clone()))?;
+            let at = object_key(other);
+            txn = txn.expect(&at, found.revision).write(at, Value::Deleted);
+            garbage.push(found);
+        }
+        match (change.expected_etag(), &old) {
+            (Some(_), None) => return Err(CatalogError::NotFound(key.into())),
+            (Some(etag), Some(old)) if old.etag() != etag => {
+                return Err(CatalogError::Changed(key.into()));
+            }
+            _ => {}
+        }
         let mut new = match change {
-            Change::Put { replace: false, .. } if old.is_some() => {
+            Change::Put { condition, .. } if old.is_some() && !condition.replace => {
                 return Err(CatalogError::Exists(key.into()));
             }
             Change::Put { object, .. } => Some(object.clone()),
             Change::Restore(object)
                 if old.as_ref().is_some_and(|old| old.id == object.record.id) =>
             {
-                return Ok((txn, None));
+                return Ok((txn, garbage));
             }
             Change::Restore(object) => Some(object.clone()),
-            Change::Delete(_) if old.is_none() => return Err(CatalogError::NotFound(key.into())),
-            Change::Delete(_) => None,
+            Change::Delete { .. } if old.is_none() => {
+                return Err(CatalogError::NotFound(key.into()));
+            }
+            Change::Delete { .. } => None,
         };
 
         let old_shape = old.as_ref().and_then(|old| old.shape);
@@ -95,6 +133,7 @@ impl Catalog {
                 return Err(CatalogError::Invalid(format!("{name} is a view, not a table")));
             }
             let mut table = found.map_or_else(TableRecord::new, |found| found.record);
+            table.check_not_external(&name)?;
             if let Some(new) = joining {
                 new.record.shape = new.shape.clone().map(|columns| table.add(columns));
                 table.declared |= new.declares_table;
@@ -110,10 +149,11 @@ impl Catalog {
         }
 
         txn = txn.write(object_key(key), new.map_or(Value::Deleted, |new| new.record.durable()));
-        if let Some(old) = &old {
-            txn = txn.write(garbage_key(old.id), ().durable());
+        garbage.extend(old);
+        for object in &garbage {
+            txn = txn.write(garbage_key(object.id), ().durable());
         }
-        Ok((txn, old))
+        Ok((txn, garbage))
     }
 
     /// Saves new places for an object's blocks or manifests, unless its record changed since it

@@ -2,7 +2,9 @@
 
 use std::collections::BTreeSet;
 
-use crate::records::{self, Record, SCHEMAS, TABLES, VIEWS, ViewRecord, table_key, view_key};
+use crate::records::{
+    self, OBJECTS, Record, SCHEMAS, TABLES, VIEWS, ViewRecord, table_key, view_key,
+};
 use crate::{
     Attempts, Catalog, CatalogError, DEFAULT_SCHEMA, Entry, IfExists, Result, Span, TableName, Txn,
     Value, spelling,
@@ -18,6 +20,10 @@ pub struct Names {
 }
 
 impl Names {
+    pub fn only(table: TableName) -> Self {
+        Self { tables: vec![table], ..Self::default() }
+    }
+
     pub fn relations(&self) -> impl Iterator<Item = &TableName> {
         self.tables.iter().chain(&self.views)
     }
@@ -60,6 +66,16 @@ impl Catalog {
         TableName::new(name, name)?;
         let key = format!("{SCHEMAS}{name}");
         self.kv.commit(Txn::default().expect(&key, 0).write(key, ().durable())).await
+    }
+
+    /// Whether the schema was created, and whether any table, view or object lies in it.
+    pub async fn schema_state(&self, name: &str) -> Result<(bool, bool)> {
+        let inside = |kind| Span::prefix(&format!("{kind}{name}/")).limit(1).keys_only();
+        let created = Span::key(&format!("{SCHEMAS}{name}"));
+        let [created, inside @ ..] =
+            self.read_complete([created, inside(TABLES), inside(VIEWS), inside(OBJECTS)]).await?;
+        let is_created = name == DEFAULT_SCHEMA || !created.is_empty();
+        Ok((is_created, inside.iter().any(|found| !found.is_empty())))
     }
 
     pub async fn view(&self, name: &TableName) -> Result<Option<ViewRecord>> {

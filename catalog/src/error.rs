@@ -16,20 +16,28 @@ pub enum CatalogError {
     NotFound(String),
     #[error("the key {0:?} exists; use --replace to overwrite it")]
     Exists(String),
+    #[error("the object {0:?} is not the version that was expected")]
+    Changed(String),
     #[error("{0} already exists")]
     Taken(String),
     #[error("{0} does not exist")]
     Missing(String),
     #[error("table {0} kept changing under the statement; try again")]
     Conflict(TableName),
+    #[error("{0} is an external table, which can only be read")]
+    External(TableName),
     #[error("{0}")]
     Invalid(String),
     #[error("{key:?} does not fit table {table}: {conflict}")]
     DoesNotFit { key: String, table: TableName, conflict: Box<SchemaConflict> },
-    #[error("the files of table {table} do not fit together: {conflict}")]
-    Inconsistent { table: TableName, conflict: Box<SchemaConflict> },
+    #[error("the files of table {table} do not fit together: {conflict}{}", naming(.key))]
+    Inconsistent { table: TableName, key: Option<String>, conflict: Box<SchemaConflict> },
     #[error("the upload was given up while its node was out of reach; nothing was stored")]
     Abandoned,
     #[error(transparent)]
     Format(#[from] FormatError),
+}
+
+fn naming(key: &Option<String>) -> String {
+    key.as_ref().map(|key| format!(", {key:?}")).unwrap_or_default()
 }

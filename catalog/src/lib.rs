@@ -19,7 +19,7 @@ mod uploads;
 
 use std::sync::{Arc, OnceLock};
 
-pub use change::{Change, NewObject};
+pub use change::{Change, Condition, NewObject};
 pub use definitions::Names;
 pub use embedded::RedbKv;
 pub use error::CatalogError;
@@ -27,7 +27,7 @@ pub use etcd::{EtcdKv, EtcdOptions, LEASE, root_cause};
 pub use kv::{Entry, Kv, Span, Txn, Value};
 pub use names::{DEFAULT_SCHEMA, TableName, check_key, spelling};
 pub use nodes::Roll;
-pub use objects::{References, Table};
+pub use objects::{Location, References, Table};
 pub use records::{NodeRecord, NodeState, ObjectRecord, ScrubRecord, StoreRecord, ViewRecord};
 pub use tables::{IfExists, TableChange};
 pub use uploads::Upload;

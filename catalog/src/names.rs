@@ -2,11 +2,14 @@
 
 use std::fmt;
 
+use facstore_codec::folders;
+
 use crate::{CatalogError, Result};
 
 pub const DEFAULT_SCHEMA: &str = "public";
 const RESERVED_SCHEMAS: [&str; 2] = ["system", "information_schema"];
-const MAX_KEY_BYTES: usize = 1024;
+/// A schema, a slash and the longest key that S3 has.
+const MAX_KEY_BYTES: usize = MAX_NAME_BYTES + 1 + 1024;
 const MAX_NAME_BYTES: usize = 255;
 
 /// A key is any text. It never becomes a path.
@@ -50,8 +53,13 @@ impl TableName {
     /// The table that a Parquet object with this key belongs to.
     pub fn of_key(key: &str) -> Option<Self> {
         let (schema, rest) = key.split_once('/')?;
-        let (name, file) = rest.split_once('/')?;
-        Self::new(schema, name).ok().filter(|_| !file.is_empty())
+        let (name, path) = rest.split_once('/')?;
+        Self::new(schema, name).ok().filter(|_| !path.is_empty() && !folders::is_hidden(path))
+    }
+
+    /// The part of a key below its table.
+    pub fn path_in(key: &str) -> &str {
+        key.splitn(3, '/').nth(2).unwrap_or_default()
     }
 
     pub fn schema(&self) -> &str {

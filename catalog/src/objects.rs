@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
+use bytes::Bytes;
 use facstore_codec::{ObjectId, table_schema};
 
 use crate::records::{self, OBJECTS, STORE, TableRecord, object_key, table_key};
@@ -19,7 +20,24 @@ pub struct Table {
     pub objects: Arc<[Arc<ObjectRecord>]>,
     /// Changes whenever the schema, the objects or their places do.
     pub revision: u64,
+    /// Set for an external table, which has no objects.
+    pub location: Option<Location>,
     pub(crate) id: u64,
+}
+
+/// Where an external table's files are.
+#[derive(Debug)]
+pub struct Location {
+    pub url: String,
+    /// The table's columns as a shape, which each file must fit.
+    pub columns: Bytes,
+}
+
+impl Table {
+    /// A table that the catalog does not list, for a query on one object.
+    pub fn of_object(name: TableName, schema: SchemaRef, object: Arc<ObjectRecord>) -> Self {
+        Self { name, schema, objects: [object].into(), revision: 0, location: None, id: 0 }
+    }
 }
 
 /// Everything that gives a file on a node a reason to exist, as of one moment.
@@ -71,25 +89,41 @@ impl Catalog {
 
     pub async fn table_schema(&self, name: &TableName) -> Result<Option<SchemaRef>> {
         let [found] = self.read_complete([Span::key(&table_key(name))]).await?;
-        records::first(&found)?.map(|table| merged_schema(name, &table.record)).transpose()
+        records::first(&found)?.map(|table| merged_schema(name, &table.record, &[])).transpose()
     }
 
     pub async fn table(&self, name: &TableName) -> Result<Option<Table>> {
         let spans = [Span::key(&table_key(name)), Span::prefix(&object_key(&name.prefix()))];
         let [table, under_prefix] = self.read_complete(spans).await?;
         let Some(table) = records::first::<TableRecord>(&table)? else { return Ok(None) };
+        let objects = members(&under_prefix)?;
+        let columns = table.record.own_columns.clone();
         Ok(Some(Table {
             name: name.clone(),
-            schema: merged_schema(name, &table.record)?,
-            objects: members(&under_prefix)?.into_iter().map(Arc::new).collect(),
+            schema: merged_schema(name, &table.record, &objects)?,
+            objects: objects.into_iter().map(Arc::new).collect(),
+            location: table.record.location.map(|url| Location { url, columns }),
             id: table.record.id,
             revision: table.revision,
         }))
     }
 }
 
-fn merged_schema(name: &TableName, table: &TableRecord) -> Result<SchemaRef> {
-    table_schema::merge(table.all_shapes()).map(Arc::new).map_err(|conflict| {
-        CatalogError::Inconsistent { table: name.clone(), conflict: conflict.into() }
+/// An error names the first of `objects` to bring the conflict.
+fn merged_schema(
+    name: &TableName,
+    table: &TableRecord,
+    objects: &[ObjectRecord],
+) -> Result<SchemaRef> {
+    let taken = std::cell::Cell::new(None);
+    let shapes = table.all_shapes().inspect(|shape| taken.set(Some(*shape)));
+    table_schema::merge(shapes).map(Arc::new).map_err(|conflict| {
+        let misfit = table.shapes.iter().find(|shape| Some(&shape.columns[..]) == taken.get());
+        let object = objects.iter().find(|object| object.shape == misfit.map(|shape| shape.id));
+        CatalogError::Inconsistent {
+            table: name.clone(),
+            key: object.map(|object| object.key.clone()),
+            conflict: conflict.into(),
+        }
     })
 }

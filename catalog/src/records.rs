@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use facstore_codec::envelope::Format;
-use facstore_codec::{BlockId, Code, NodeId, ObjectId, Plan};
+use facstore_codec::{BlockId, Code, NodeId, ObjectId, Plan, WrappedKey};
 use prost::Message;
 
 use crate::{Entry, Result, TableName, Value, Versioned};
@@ -82,6 +82,9 @@ pub struct StoreRecord {
     /// The nodes hold objects that this catalog does not list.
     #[prost(bool, tag = "3")]
     pub needs_recovery: bool,
+    /// Empty unless the store is encrypted.
+    #[prost(message, repeated, tag = "4")]
+    pub keys: Vec<WrappedKey>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration)]
@@ -134,6 +137,9 @@ pub(crate) struct TableRecord {
     /// Tells the table from an earlier one of the same name.
     #[prost(fixed64, tag = "5")]
     pub(crate) id: u64,
+    /// Set for an external table, which has its own columns and no objects here.
+    #[prost(string, optional, tag = "6")]
+    pub(crate) location: Option<String>,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -180,6 +186,8 @@ pub struct ObjectRecord {
     pub rows: Option<u64>,
     /// Set for a table's file.
     pub(crate) shape: Option<u32>,
+    /// Empty unless it came through S3. See [`Self::etag`].
+    pub given_etag: String,
     /// When the record was last written; 0 for one that has not been.
     pub revision: u64,
 }
@@ -206,6 +214,8 @@ struct StoredObject {
     rows: Option<u64>,
     #[prost(uint32, optional, tag = "10")]
     shape: Option<u32>,
+    #[prost(string, tag = "11")]
+    etag: String,
 }
 
 impl ObjectRecord {
@@ -226,12 +236,18 @@ impl ObjectRecord {
             stripes: (0..plan.stripes()).map(unplaced).collect(),
             rows: None,
             shape: None,
+            given_etag: String::new(),
             revision: 0,
         }
     }
 
     pub fn size(&self) -> u64 {
         self.stripes.iter().flat_map(|blocks| &blocks[..self.code.k()]).map(|(_, len)| len).sum()
+    }
+
+    /// Where no MD5 was taken, the suffix of a multipart upload tells clients not to expect one.
+    pub fn etag(&self) -> String {
+        if self.given_etag.is_empty() { format!("{}-1", self.id) } else { self.given_etag.clone() }
     }
 
     /// Bytes of every block file and manifest copy.
@@ -271,6 +287,7 @@ impl ObjectRecord {
             block_lengths,
             rows: self.rows,
             shape: self.shape,
+            etag: self.given_etag.clone(),
         };
         stored.seal()
     }
@@ -303,6 +320,7 @@ impl ObjectRecord {
             stripes: blocks.chunks(code.width()).map(<[_]>::to_vec).collect(),
             rows: stored.rows,
             shape: stored.shape,
+            given_etag: stored.etag,
             revision: entry.revision,
         })
     }

@@ -35,6 +35,8 @@ pub enum TableChange {
         name: TableName,
         columns: Bytes,
         if_exists: IfExists,
+        /// Set for an external table.
+        location: Option<String>,
     },
     /// Fails with [`CatalogError::Conflict`] unless the table and the objects to remove are still
     /// those of the snapshot. Other objects may have come and gone.
@@ -106,8 +108,21 @@ impl Catalog {
         }
         let mut removed = members(&objects)?;
         let existing = records::first::<TableRecord>(&found)?.map(|found| found.record);
-        let fresh =
-            |columns: &Bytes| TableRecord { own_columns: columns.clone(), ..TableRecord::new() };
+        let location = match change {
+            TableChange::Create { if_exists: IfExists::Append, .. }
+            | TableChange::Write { .. }
+            | TableChange::Overwrite { .. } => {
+                existing.iter().try_for_each(|table| table.check_not_external(name))?;
+                None
+            }
+            TableChange::Create { location, .. } => location.clone(),
+            _ => None,
+        };
+        let fresh = |columns: &Bytes| TableRecord {
+            own_columns: columns.clone(),
+            location: location.clone(),
+            ..TableRecord::new()
+        };
         let mut table = match (change, existing) {
             (TableChange::Drop(_), None) => {
                 return Err(CatalogError::Missing(format!("table {name}")));
@@ -239,6 +254,10 @@ impl TableRecord {
             shape.files = shape.files.saturating_sub((shape.id == id).into());
             shape.files > 0
         });
+    }
+
+    pub(crate) fn check_not_external(&self, name: &TableName) -> Result<()> {
+        self.location.as_ref().map_or(Ok(()), |_| Err(CatalogError::External(name.clone())))
     }
 
     pub(crate) fn check(&self, name: &TableName, key: &str) -> Result<()> {

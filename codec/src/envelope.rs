@@ -20,6 +20,8 @@ pub enum FormatError {
     Newer { what: &'static str, found: u16, known: u16 },
     #[error("damaged {what}: {cause}")]
     Damaged { what: &'static str, cause: String },
+    #[error("the {what} is encrypted with a key that this store does not have")]
+    Locked { what: &'static str },
 }
 
 impl FormatError {

@@ -16,6 +16,12 @@ impl ObjectId {
         Self(Uuid::from_bytes(bytes))
     }
 
+    /// For bytes that are kept elsewhere, from a description that changes whenever they do.
+    pub fn of_text(text: &str) -> Self {
+        let hash = ring::digest::digest(&ring::digest::SHA256, text.as_bytes());
+        Self::from_bytes(*hash.as_ref().first_chunk().expect("a hash of 32 bytes"))
+    }
+
     pub fn from_slice(bytes: &[u8]) -> Result<Self, FormatError> {
         Uuid::from_slice(bytes).map(Self).map_err(|e| FormatError::damaged("object id", e))
     }

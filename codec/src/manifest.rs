@@ -1,5 +1,7 @@
 //! The immutable description of an object.
 
+use std::collections::BTreeMap;
+
 use bytes::Bytes;
 
 use crate::envelope::Format;
@@ -19,6 +21,26 @@ pub struct Manifest {
     pub checksum: u32,
     pub plan: Plan,
     pub parquet: Option<ParquetPart>,
+    pub attributes: Attributes,
+}
+
+/// What an S3 client said of an object, or is told of it. Empty for objects that came another way.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Attributes {
+    #[prost(string, tag = "1")]
+    pub etag: String,
+    /// By the header's name in lower case: content type, user metadata, checksum and the like.
+    #[prost(btree_map = "string, string", tag = "2")]
+    pub headers: BTreeMap<String, String>,
+    /// The multipart upload that made the object.
+    #[prost(string, tag = "3")]
+    pub upload: String,
+    /// The sizes of that upload's parts.
+    #[prost(uint64, repeated, tag = "4")]
+    pub part_sizes: Vec<u64>,
+    /// For an object that stands for an open multipart upload, the key that it is for.
+    #[prost(string, tag = "5")]
+    pub target: String,
 }
 
 /// What queries need of a Parquet object before they touch a block.
@@ -57,6 +79,8 @@ struct Stored {
     extent_slots: Vec<u32>,
     #[prost(message, optional, tag = "10")]
     parquet: Option<ParquetPart>,
+    #[prost(message, optional, tag = "11")]
+    attributes: Option<Attributes>,
 }
 
 impl Manifest {
@@ -73,6 +97,7 @@ impl Manifest {
             extent_lengths,
             extent_slots,
             parquet: self.parquet.clone(),
+            attributes: Some(self.attributes.clone()).filter(|a| *a != Attributes::default()),
         })
     }
 
@@ -93,6 +118,7 @@ impl Manifest {
             checksum: stored.checksum,
             plan: Plan::from_stored(code, layout, runs).map_err(|e| FORMAT.damaged(e))?,
             parquet: stored.parquet,
+            attributes: stored.attributes.unwrap_or_default(),
         })
     }
 

@@ -58,7 +58,7 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn new(store: Arc<Store>, engine: Engine, auth: Auth) -> Self {
+    pub fn new(store: Arc<Store>, engine: Arc<Engine>, auth: Arc<Auth>) -> Self {
         let ticket_lifetime = statements::TICKET_LIFETIME.min(auth.token_lifetime());
         let cancelled_tickets = moka::sync::Cache::builder()
             .max_capacity(100_000)
@@ -70,14 +70,7 @@ impl Server {
             .weigher(|_, values: &bytes::Bytes| values.len() as u32 + 256)
             .time_to_live(ticket_lifetime)
             .build();
-        Self {
-            last_bound,
-            store,
-            engine: engine.into(),
-            auth: auth.into(),
-            ticket_lifetime,
-            cancelled_tickets,
-        }
+        Self { last_bound, store, engine, auth, ticket_lifetime, cancelled_tickets }
     }
 
     /// The future serves until `stop` completes and the calls in progress have ended.

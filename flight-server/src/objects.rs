@@ -3,11 +3,11 @@
 use std::ops::Range;
 
 use arrow_flight::FlightData;
-use facstore_catalog::{CatalogError, TableName, check_key};
+use facstore_catalog::{CatalogError, Condition, TableName, check_key};
 use facstore_client::protocol::{
     self, Delete, Download, Get, List, ObjectInfo, Put, PutEnd, Stored,
 };
-use facstore_store::PutOptions;
+use facstore_store::{Content, PutOptions};
 use futures::{StreamExt, TryStreamExt, stream};
 
 use crate::reports::object_info;
@@ -20,7 +20,12 @@ impl Server {
     pub(crate) async fn put(&self, put: Put, mut messages: Replies<FlightData>) -> Result<Stored> {
         let layout =
             put.layout.as_deref().map(str::parse).transpose().map_err(invalid)?.unwrap_or_default();
-        let options = PutOptions { layout, replace: put.replace, into_table: put.table.is_some() };
+        let options = PutOptions {
+            layout,
+            condition: Condition { replace: put.replace, ..Condition::default() },
+            content: if put.table.is_some() { Content::TableData } else { Content::Any },
+            ..PutOptions::default()
+        };
         let key = self.key_for(put).await.map_err(status::storage)?;
 
         let mut spool = self.store.spool().await.map_err(status::storage)?;

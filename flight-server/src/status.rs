@@ -6,6 +6,7 @@ use std::fmt::Display;
 use arrow::error::ArrowError;
 use datafusion::error::DataFusionError;
 use facstore_catalog::CatalogError;
+use facstore_cloud::CloudError;
 use facstore_codec::FormatError;
 use facstore_physical::Refusal;
 use facstore_store::StoreError;
@@ -41,10 +42,17 @@ pub(crate) fn storage(error: impl Into<StoreError>) -> Status {
         StoreError::Invalid(_) | StoreError::NotTableData { .. } => Code::InvalidArgument,
         StoreError::Format(format) | StoreError::Catalog(CatalogError::Format(format)) => {
             match format {
-                FormatError::Newer { .. } => Code::FailedPrecondition,
+                FormatError::Newer { .. } | FormatError::Locked { .. } => Code::FailedPrecondition,
                 FormatError::Damaged { .. } => Code::DataLoss,
             }
         }
+        StoreError::Cloud(cloud) => match cloud {
+            CloudError::Failed(_) => Code::Unavailable,
+            CloudError::Changed(_) => Code::Aborted,
+            CloudError::NotFound(_) => Code::NotFound,
+            CloudError::NotAllowed(_) | CloudError::Config(_) => Code::InvalidArgument,
+            CloudError::Denied(_) => Code::FailedPrecondition,
+        },
         StoreError::Catalog(catalog) => match catalog {
             CatalogError::Unavailable(_) | CatalogError::Abandoned => Code::Unavailable,
             CatalogError::Conflict(_) => Code::Aborted,

@@ -7,10 +7,12 @@ use std::sync::atomic::AtomicUsize;
 use datafusion::common::Result;
 use datafusion::execution::{SessionState, TaskContext};
 use facstore_catalog::{Table, TableName};
+use facstore_cloud::Blob;
 use facstore_store::{Pin, Store};
 use tokio::sync::{Mutex, OnceCell, Semaphore};
 
 use crate::backlog::Backlog;
+use crate::cloud::{self, CloudFiles};
 use crate::load::ChunkCache;
 use crate::query_log::{Query, QueryLog};
 use crate::scan::Footers;
@@ -21,6 +23,7 @@ use crate::{Limits, external};
 pub(crate) struct Shared {
     pub(crate) store: Arc<Store>,
     pub(crate) footers: Footers,
+    pub(crate) cloud_files: CloudFiles,
     pub(crate) chunks: ChunkCache,
     pub(crate) backlog: Backlog,
     /// Default settings and the memory pool, for what a task runs.
@@ -52,6 +55,8 @@ impl Caller {
 }
 
 type Snapshot = (Arc<Table>, Arc<Pin>);
+/// Each is found once, by whoever asks first.
+type Memo<K, V> = Mutex<HashMap<K, Arc<OnceCell<V>>>>;
 
 #[derive(Debug)]
 pub(crate) struct Context {
@@ -59,18 +64,25 @@ pub(crate) struct Context {
     pub(crate) query: Arc<Query>,
     pub(crate) caller: Caller,
     pub(crate) views_expanded: AtomicUsize,
-    snapshots: Mutex<HashMap<TableName, Arc<OnceCell<Option<Snapshot>>>>>,
+    /// Set for a statement that sees no other table.
+    pub(crate) only: Option<Snapshot>,
+    snapshots: Memo<TableName, Option<Snapshot>>,
+    listings: Memo<String, Arc<[Blob]>>,
 }
 
 impl Context {
     pub(crate) fn new(shared: Arc<Shared>, query: Arc<Query>, caller: Caller) -> Arc<Self> {
-        Arc::new(Self {
-            shared,
-            query,
-            caller,
-            views_expanded: 0.into(),
-            snapshots: Mutex::default(),
-        })
+        Arc::new(Self::seeing_all(shared, query, caller))
+    }
+
+    fn seeing_all(shared: Arc<Shared>, query: Arc<Query>, caller: Caller) -> Self {
+        let (snapshots, listings) = Default::default();
+        Self { shared, query, caller, views_expanded: 0.into(), only: None, snapshots, listings }
+    }
+
+    pub(crate) fn seeing_only(&self, table: Table, pin: Pin) -> Arc<Self> {
+        let all = Self::seeing_all(self.shared.clone(), self.query.clone(), self.caller.clone());
+        Arc::new(Self { only: Some((table.into(), pin.into())), ..all })
     }
 
     /// The same statement, with no table opened yet.
@@ -80,11 +92,20 @@ impl Context {
 
     /// A statement sees one state of a table, however often it or its views name it.
     pub(crate) async fn snapshot(&self, name: &TableName) -> Result<Option<Snapshot>> {
+        if self.only.is_some() {
+            return Ok(self.only.clone());
+        }
         let snapshot = self.snapshots.lock().await.entry(name.clone()).or_default().clone();
         let open = async || {
             let opened = self.shared.store.open_table(name).await.map_err(external)?;
             Ok(opened.map(|(table, pin)| (table, Arc::new(pin))))
         };
         snapshot.get_or_try_init(open).await.cloned()
+    }
+
+    /// And one state of a location in a cloud store.
+    pub(crate) async fn listing(&self, url: &str) -> Result<Arc<[Blob]>> {
+        let listing = self.listings.lock().await.entry(url.into()).or_default().clone();
+        listing.get_or_try_init(|| cloud::list(&self.shared, url)).await.cloned()
     }
 }

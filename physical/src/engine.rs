@@ -19,6 +19,7 @@ use tokio::runtime::Runtime;
 use tokio::sync::Semaphore;
 
 use crate::backlog::{Backlog, CORES};
+use crate::cloud::CloudFiles;
 use crate::context::{Caller, Context, Shared};
 use crate::load::ChunkCache;
 use crate::options::Options;
@@ -26,6 +27,7 @@ use crate::peers::Peers;
 use crate::query_log::{Query, QueryLog};
 use crate::running::{Running, joined};
 use crate::scan::Footers;
+use crate::select::{Selection, select};
 use crate::settings::Settings;
 use crate::sql::{self, CATALOG_NAME, Kind, Planned, Tables};
 use crate::write::{self, Ingest};
@@ -113,6 +115,7 @@ impl Engine {
         let shared = Arc::new(Shared {
             store,
             footers: Footers::default(),
+            cloud_files: CloudFiles::default(),
             chunks: ChunkCache::new(limits.cache_bytes),
             backlog: Backlog::default(),
             task_context: base.task_ctx(),
@@ -144,6 +147,16 @@ impl Engine {
                     done
                 }
             })
+        })
+        .await
+    }
+
+    /// Runs a query in which the table `S3Object` is the Parquet object with this key.
+    pub async fn select(&self, caller: &Caller, key: String, sql: String) -> Result<Selection> {
+        let running = self.begin(&sql, &Caller { may_write: false, ..caller.clone() }, None)?;
+        self.spawn(async move {
+            let batches = running.run(select(&running.context, &key, &sql)).await?;
+            Ok(Selection { query: running.context.query.clone(), batches: running.stream(batches) })
         })
         .await
     }

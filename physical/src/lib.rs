@@ -6,6 +6,7 @@
 
 mod aggregate;
 mod backlog;
+mod cloud;
 mod column;
 mod context;
 mod distributed;
@@ -21,6 +22,7 @@ mod query_log;
 mod rules;
 mod running;
 mod scan;
+mod select;
 mod settings;
 mod sql;
 mod system;
@@ -32,6 +34,7 @@ mod write;
 pub use context::Caller;
 pub use engine::{Description, Engine, Outcome, Request, TableInfo};
 pub use limits::{Limits, MAX_SQL_BYTES, Refusal};
+pub use select::Selection;
 pub use settings::Settings;
 pub use sql::{CATALOG_NAME, split_statements};
 pub use write::Ingest;

@@ -9,14 +9,14 @@ use bytes::Bytes;
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
 use facstore_codec::{NodeId, ObjectId, RowMask};
-use facstore_store::{Object, Traffic};
+use facstore_store::Traffic;
 use futures::future::try_join_all;
 use moka::sync::Cache;
 
 use crate::column::{Column, ColumnId, Pages, Source};
 use crate::context::Shared;
 use crate::external;
-use crate::scan::{Counter, Counters};
+use crate::scan::{Counter, Counters, Origin};
 
 /// One chunk may take this share of the cache.
 const LARGEST_ENTRY_SHARE: u64 = 4;
@@ -53,8 +53,8 @@ impl ChunkCache {
 pub(crate) struct Loader<'a> {
     pub(crate) shared: &'a Shared,
     pub(crate) id: ObjectId,
-    /// With the object, a block that cannot be read is rebuilt. Without, that is an error.
-    pub(crate) object: Option<&'a Object>,
+    /// With the origin, a block that cannot be read is rebuilt. Without, that is an error.
+    pub(crate) origin: Option<&'a Origin>,
     pub(crate) uses_cache: bool,
     pub(crate) counters: &'a Counters,
     pub(crate) memory: MemoryReservation,
@@ -87,7 +87,8 @@ impl Loader<'_> {
             match earlier.map(|(source, _)| source).or_else(|| self.cached(column)) {
                 Some(source) => {
                     // Embedded nodes share one cache, and hand a chunk over by reference.
-                    if self.shared.store.own_node().is_none() && !is_near && !has_it {
+                    if self.shared.store.is_embedded() && !(is_near || has_it || self.is_in_cloud())
+                    {
                         self.counters.traffic.add(column.stored_bytes(rows));
                         self.counters.add(Counter::ChunksFetched, column.leaves.len() as u64);
                     }
@@ -108,6 +109,10 @@ impl Loader<'_> {
         sources.extend(near.into_iter().chain(far));
         self.loaded().extend(sources.iter().map(|(id, source)| (*id, (source.clone(), site))));
         Ok(sources)
+    }
+
+    fn is_in_cloud(&self) -> bool {
+        matches!(self.origin, Some(Origin::Cloud(_)))
     }
 
     fn key(&self, column: &Column) -> Key {
@@ -138,10 +143,10 @@ impl Loader<'_> {
         }
         // In file order, which lets the ranges of one block travel in one request.
         wanted.sort_by_key(|(_, range)| range.start);
-        let bytes = match self.object {
-            Some(object) => {
+        let bytes = match self.origin {
+            Some(origin) => {
                 let ranges: Vec<_> = wanted.iter().map(|(_, range)| range.clone()).collect();
-                self.shared.store.read(object, &ranges, traffic).await.map_err(external)?
+                origin.read((&self.shared.store, traffic), &ranges).await?
             }
             None => {
                 let read = |(at, range): &(usize, Range<u64>)| {
@@ -150,7 +155,7 @@ impl Loader<'_> {
                 try_join_all(wanted.iter().map(read).collect::<Vec<_>>()).await?
             }
         };
-        let shares_buffers = self.object.is_some() && columns.len() > 1;
+        let shares_buffers = self.is_in_cloud() || (self.origin.is_some() && columns.len() > 1);
         let mut pages = vec![Pages::new(); columns.len()];
         wanted
             .into_iter()

@@ -12,6 +12,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use facstore_catalog::{ObjectRecord, Table, TableName};
 use facstore_store::Pin;
 
+use crate::cloud;
 use crate::context::Context;
 use crate::filter::Filter;
 use crate::options::Options;
@@ -81,13 +82,22 @@ impl TableProvider for StoredTable {
         let all = || (0..self.schema.fields().len()).collect();
         let condition =
             conjunction(filters.to_vec()).map(|all| format!(", filter={}", all.human_display()));
+        let filter = Filter::new(filters, &self.schema, state)?;
+        let mut cloud_files = Arc::default();
+        if let Some(location) = &self.snapshot.location {
+            let (blobs, table) =
+                (self.context.listing(&location.url).await?, (&self.snapshot.name, location));
+            cloud_files =
+                cloud::files(&self.context.shared, table, &blobs, filter.as_ref()).await?;
+        }
         let request = ScanRequest {
             label: format!("table={}{}", self.snapshot.name, condition.unwrap_or_default()),
             objects: self.objects.clone(),
+            cloud_files,
             stored_schema: self.snapshot.schema.clone(),
             table_schema: self.schema.clone(),
             projection: projection.cloned().unwrap_or_else(all),
-            filter: Filter::new(filters, &self.schema, state)?,
+            filter,
             limit,
             options: Options::of(state.config_options()),
         };

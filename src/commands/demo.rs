@@ -28,13 +28,13 @@ pub(super) async fn run(Demo { scale, exit, data, server }: Demo) -> Result<()> 
         server.users.is_none() && server.tls_cert.is_none(),
         "the demo has no logins or TLS; use `facstore serve` for those"
     );
-    let (url, serving) = start(&data, &server, None, stop).await?;
+    let (urls, serving) = start(&data, &server, None, stop).await?;
     let demonstration = async {
-        let client = Client::connect(&url).await?;
+        let client = Client::connect(&urls.flight).await?;
         load(&client, scale, scratch.path()).await?;
         compare(&client).await?;
         if !exit {
-            say(how_to_connect(&url))?;
+            say(how_to_connect(&urls.flight) + &urls.s3_line())?;
             std::future::pending::<()>().await;
         }
         Ok(())

@@ -4,9 +4,11 @@ mod cluster;
 mod demo;
 mod objects;
 mod reports;
+mod s3;
 mod sample_data;
 mod serve;
 mod shell;
+mod storage;
 mod tls;
 mod upkeep;
 mod users;
@@ -76,7 +78,8 @@ impl Report {
 fn say(text: impl AsRef<str>) -> Result<()> {
     let text = text.as_ref();
     if !text.is_empty() {
-        writeln!(std::io::stdout(), "{text}")?;
+        // In one write, for a reader that leaves after the first line.
+        std::io::stdout().write_all(format!("{text}\n").as_bytes())?;
     }
     Ok(())
 }

@@ -1,20 +1,22 @@
-//! `facstore serve`: wires a store, an engine and the Flight SQL service together.
+//! `facstore serve`: wires a store, an engine, the Flight SQL service and the S3 API together.
 
 use std::net::SocketAddr;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use facstore_flight_server::{Auth, Server};
 use facstore_physical::{Engine, Limits};
+use facstore_s3_gateway::Gateway;
 use facstore_store::{Config, Embedded, Joining, UpkeepConfig};
 use futures::FutureExt;
-use futures::future::{BoxFuture, Shared};
+use futures::future::{BoxFuture, OptionFuture, Shared, try_join};
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tonic::transport::ServerTlsConfig;
 
-use super::{cluster, say, tls};
+use super::{cluster, s3, say, storage, tls};
 use crate::arguments::{Serve, ServerOptions};
 
 pub(super) const USERS_FILE: &str = "users.toml";
@@ -32,43 +34,84 @@ pub(super) async fn run(Serve { data, server, cluster }: Serve) -> Result<()> {
     let stop = stop_signal()?;
     let starting =
         async { start(&data, &server, cluster::joining(cluster).await?, stop.clone()).await };
-    let (url, serving) = tokio::select! {
+    let (urls, serving) = tokio::select! {
         started = starting => started?,
         () = stop.clone() => return Ok(()),
     };
-    say(format!("facstore is listening on {url}"))?;
+    say(format!("facstore is listening on {}{}", urls.flight, urls.s3_line()))?;
     serving.await
 }
 
-/// Returns the server's URL once it is ready, and the future that serves until `stop`.
+pub(super) struct Urls {
+    pub(super) flight: String,
+    s3: Option<String>,
+}
+
+impl Urls {
+    /// A further line of output, if there is an S3 listener.
+    pub(super) fn s3_line(&self) -> String {
+        self.s3.as_ref().map(|url| format!("\nthe S3 API is at {url}")).unwrap_or_default()
+    }
+}
+
+/// Returns the server's URLs once it is ready, and the future that serves until `stop`.
 pub(super) async fn start(
     data: &Path,
     options: &ServerOptions,
     joining: Option<Joining>,
     stop: Stop,
-) -> Result<(String, impl Future<Output = Result<()>> + use<>)> {
+) -> Result<(Urls, impl Future<Output = Result<()>> + use<>)> {
     let identity = tls::identity(&options.tls_cert, &options.tls_key, "--tls-cert and --tls-key")?;
     let auth = auth(data, options, resolve(&options.listen).await?, identity.is_some())?;
+    let auth = Arc::new(auth);
+    let s3 = match &options.storage.s3_listen {
+        Some(address) => Some((address, s3::keys(options, &auth)?, s3::tls(options)?)),
+        None => None,
+    };
     let upkeep = UpkeepConfig {
         repair_grace: options.repair_grace,
         scrub_interval: options.scrub_interval,
         bytes_per_second: options.upkeep_rate,
     };
-    let config =
-        Config { code: options.code, budget: options.budget, spool_dir: data.into(), upkeep };
+    let config = Config {
+        code: options.code,
+        budget: options.budget,
+        spool_dir: data.into(),
+        upkeep,
+        master_keys: storage::master_keys(&options.storage)?,
+        clouds: storage::clouds(&options.storage)?,
+    };
     // A port that is taken should stop a node before it has joined anything.
-    drop(bind(&options.listen).await?);
+    for address in options.storage.s3_listen.iter().chain([&options.listen]) {
+        drop(bind(address).await?);
+    }
     let store = match joining {
-        Some(_) if !options.node_dir.is_empty() => {
+        Some(_) if options.node_dir.len() > 1 => {
             bail!("a cluster node has one directory; run a node for each disk")
         }
-        Some(joining) => joining.start(data, config).await?,
+        Some(joining) => {
+            joining.start(data, options.node_dir.first().map(AsRef::as_ref), config).await?
+        }
         None => Embedded::in_dir(data, &options.node_dir, &config).await?.start(config).await?,
     };
-    let server =
-        Server::new(store.clone(), Engine::new(store.clone(), limits(data, options)?)?, auth);
+    let engine = Arc::new(Engine::new(store.clone(), limits(data, options)?)?);
+    let server = Server::new(store.clone(), engine.clone(), auth);
+    let max_connections = max_connections(options)?;
 
     // Bound last, so that a client that can connect also gets answers.
+    let (mut s3_url, mut serving_s3) = (None, None);
+    if let Some((address, keys, tls)) = s3 {
+        let listener = bind(address).await?;
+        let at = listener.local_addr()?;
+        if tls.is_none() && !at.ip().is_loopback() {
+            tracing::warn!(
+                "S3 data crosses the network in the clear; pass --tls-cert and --tls-key"
+            );
+        }
+        s3_url = Some(format!("{}://{at}", if tls.is_some() { "https" } else { "http" }));
+        let gateway = Gateway::new(store.clone(), engine, keys);
+        serving_s3 = Some(gateway.serve(listener, tls, max_connections, stop.clone()));
+    }
     let listener = bind(&options.listen).await?;
     let url = format!(
         "{}://{}",
@@ -78,12 +121,13 @@ pub(super) async fn start(
     let tls = identity
         .map(|identity| ServerTlsConfig::new().identity(identity).timeout(Duration::from_secs(10)));
     let serving = server
-        .serve(listener, tls, max_connections(options)?, stop.clone())
+        .serve(listener, tls, max_connections, stop.clone())
         .context("cannot use the TLS certificate")?;
-    Ok((url, async move {
+    let serving = try_join(serving, OptionFuture::from(serving_s3).map(Ok));
+    Ok((Urls { flight: url, s3: s3_url }, async move {
         let overdue = stop.then(|()| tokio::time::sleep(SHUTDOWN_GRACE));
         tokio::select! {
-            served = serving => served?,
+            served = serving => served.map(drop)?,
             () = overdue => tracing::warn!("stopping with calls still in progress"),
             () = store.run_background() => {}
         }
@@ -145,9 +189,12 @@ fn available_memory() -> u64 {
     machine.into_iter().chain(first_number("/sys/fs/cgroup/memory.max")).min().unwrap_or(4 << 30)
 }
 
+/// For each listener.
 fn max_connections(options: &ServerOptions) -> Result<usize> {
     let handles = rlimit::increase_nofile_limit(u64::MAX)?;
-    let affordable = handles.saturating_sub(RESERVED_HANDLES).max(handles / 4);
+    // An S3 connection may have a spool file too.
+    let each = if options.storage.s3_listen.is_some() { 3 } else { 1 };
+    let affordable = handles.saturating_sub(RESERVED_HANDLES).max(handles / 4) / each;
     if affordable < options.max_connections.into() {
         tracing::warn!("the limit of {handles} open files allows only {affordable} connections");
     }

@@ -20,12 +20,22 @@ pub(super) fn run(UserCommand { action, users, data, password }: UserCommand) ->
             Users::edit(&path, |users| users.set_password(&name, &password))
         }
         UserAction::Role { name, role } => Users::edit(&path, |users| users.set_role(&name, role)),
+        UserAction::Key { name } => {
+            let added = Users::edit(&path, |users| users.add_s3_key(&name));
+            let (access_key, secret) = added.with_context(|| path.display().to_string())?;
+            return say(format!("AWS_ACCESS_KEY_ID={access_key}\nAWS_SECRET_ACCESS_KEY={secret}"));
+        }
+        UserAction::Revoke { access_key } => {
+            Users::edit(&path, |users| users.remove_s3_key(&access_key))
+        }
         UserAction::Rm { name } => Users::edit(&path, |users| users.remove(&name)),
         UserAction::Ls => {
             let users = Users::read(&path).with_context(|| path.display().to_string())?;
             return say(reports::columns(
-                &["USER", "ROLE"],
-                users.list().map(|(name, role)| vec![name.into(), role.to_string()]),
+                &["USER", "ROLE", "S3 KEYS"],
+                users
+                    .list()
+                    .map(|(name, role, keys)| vec![name.into(), role.to_string(), keys.join(" ")]),
             ));
         }
     };

@@ -5,6 +5,14 @@ use std::fs::{self, File, OpenOptions};
 use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use crate::bucket_disk::BucketDisk;
+use crate::{Config, StoreError};
+
+/// The names and sizes in a directory.
+pub type Listing = Vec<(String, u64)>;
+pub type Reads<'a> = Box<dyn Iterator<Item = io::Result<Vec<u8>>> + 'a>;
 
 /// A tree of files with a POSIX file system's promises: after a power cut, a file's bytes are
 /// there only if the file was synced, and its name only if its directory was.
@@ -20,9 +28,56 @@ pub trait Disk: Debug + Send + Sync {
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
     /// As much of `range` as the file has.
     fn read(&self, path: &str, range: Range<u64>) -> io::Result<Vec<u8>>;
-    /// The names and sizes in a directory.
-    fn list(&self, path: &str) -> io::Result<Vec<(String, u64)>>;
+    fn list(&self, path: &str) -> io::Result<Listing>;
     fn remove(&self, path: &str) -> io::Result<()>;
+
+    // The rest are for storage where each request is slow.
+
+    /// The first `len` bytes, as this process wrote them or saw them a few seconds ago.
+    fn read_head(&self, path: &str, len: u64) -> io::Result<Vec<u8>> {
+        self.read(path, 0..len)
+    }
+
+    fn read_each<'a>(&'a self, path: &'a str, ranges: Vec<Range<u64>>) -> Reads<'a> {
+        Box::new(ranges.into_iter().map(move |range| self.read(path, range)))
+    }
+
+    /// Lists the first of these directories under the root, which are in order, until about
+    /// `enough` names have been found. One that does not exist is empty.
+    fn list_each(&self, dirs: &[String], enough: usize) -> io::Result<Vec<Listing>> {
+        let existing = optional(self.list(""))?.unwrap_or_default();
+        let (mut listings, mut count) = (Vec::new(), 0);
+        for dir in dirs {
+            let exists = existing.iter().any(|(name, _)| name == dir);
+            let listed = if exists { optional(self.list(dir))? } else { None };
+            count += listed.as_ref().map_or(0, Vec::len);
+            listings.push(listed.unwrap_or_default());
+            if count >= enough {
+                break;
+            }
+        }
+        Ok(listings)
+    }
+}
+
+pub(crate) fn optional<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+pub(crate) fn is_url(place: &Path) -> bool {
+    place.to_string_lossy().contains("://")
+}
+
+/// The disk at `place`: a URL in one of the allowed stores, or a directory from `dir`.
+pub(crate) fn open(dir: &Path, place: &Path, config: &Config) -> crate::Result<Arc<dyn Disk>> {
+    if !is_url(place) {
+        return Ok(Arc::new(LocalDisk::new(dir.join(place)).locked()?));
+    }
+    let root = config.clouds.locate(&place.to_string_lossy())?;
+    Ok(Arc::new(BucketDisk::new(root, config.spool_dir.clone())))
 }
 
 #[derive(Debug)]
@@ -37,10 +92,10 @@ impl LocalDisk {
     }
 
     /// Keeps other processes out of the directory, if it is there and its file system has locks.
-    pub(crate) fn locked(self) -> crate::Result<Self> {
+    fn locked(self) -> crate::Result<Self> {
         let directory = File::open(&self.root).ok();
         if let Some(Err(fs::TryLockError::WouldBlock)) = directory.as_ref().map(File::try_lock) {
-            return Err(crate::StoreError::Invalid(format!(
+            return Err(StoreError::Invalid(format!(
                 "another facstore is using {}",
                 self.root.display()
             )));
@@ -104,7 +159,7 @@ impl Disk for LocalDisk {
         Ok(bytes)
     }
 
-    fn list(&self, path: &str) -> io::Result<Vec<(String, u64)>> {
+    fn list(&self, path: &str) -> io::Result<Listing> {
         let mut found = Vec::new();
         for entry in fs::read_dir(self.root.join(path))? {
             let entry = entry?;

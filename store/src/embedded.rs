@@ -7,8 +7,8 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use facstore_catalog::{Catalog, NodeState, RedbKv};
 
-use crate::disk::create_dir_durably;
-use crate::enrol::{Applicant, establish, members};
+use crate::disk::{self, create_dir_durably, is_url};
+use crate::enrol::{Applicant, establish, members, unlock};
 use crate::node::Node;
 use crate::peer::{Peer, Transport};
 use crate::wire::{FaultKind, Reply, Request};
@@ -36,17 +36,19 @@ impl Embedded {
 
         let mut names = Vec::new();
         for node_dir in node_dirs {
-            names.push(std::path::absolute(node_dir).map_err(failed)?.display().to_string());
+            let place =
+                if is_url(node_dir) { Ok(node_dir.clone()) } else { std::path::absolute(node_dir) };
+            names.push(place.map_err(failed)?.display().to_string());
         }
         if names.is_empty() {
             names = default_names(dir, &catalog, config).await?;
         }
-        if let Some(twice) = (1..names.len()).find(|&at| names[..at].contains(&names[at])) {
+        let is_repeat =
+            |at: usize| names[..at].iter().any(|name| Path::new(name) == Path::new(&names[at]));
+        if let Some(twice) = (1..names.len()).find(|&at| is_repeat(at)) {
             return Err(StoreError::Invalid(format!("{} is given for two nodes", names[twice])));
         }
-        let disk = |name: String| {
-            Ok((name.clone(), Arc::new(LocalDisk::new(dir.join(name)).locked()?) as _))
-        };
+        let disk = |name: String| disk::open(dir, name.as_ref(), config).map(|disk| (name, disk));
         Ok(Self { catalog, disks: names.into_iter().map(disk).collect::<Result<_>>()? })
     }
 
@@ -60,13 +62,15 @@ impl Embedded {
             .iter()
             .copied()
             .max_by_key(|identity| (votes(&identity.store), identity.generation));
-        let (record, code) = establish(&self.catalog, majority, config.code).await?;
+        let (mut record, code) = establish(&self.catalog, majority, config.code).await?;
         if majority.is_some_and(|majority| votes(&majority.store) > votes(&record.id)) {
             return Err(StoreError::Invalid(format!(
                 "the catalog belongs to another store than the node directories; \
                  move {CATALOG_FILE} away, start again and run `facstore recover`"
             )));
         }
+
+        let keys = unlock(&self.catalog, &mut record, &identities, &config.master_keys).await?;
 
         let store = Store::new(self.catalog, config, code, Arc::default());
         // Directories that name their node go first, the latest copy ahead of any other.
@@ -76,7 +80,7 @@ impl Embedded {
         let mut taken = Vec::new();
         let mut all_files = Vec::new();
         for applicant in applicants {
-            let (node, files) = applicant.enrol(&store.catalog, &record, &taken).await?;
+            let (node, files) = applicant.enrol(&store.catalog, (&record, &keys), &taken).await?;
             taken.push(node.id);
             if node.state() != NodeState::Retired {
                 let files = Arc::new(files);

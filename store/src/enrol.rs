@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use facstore_catalog::{Catalog, NodeRecord, NodeState, Roll, StoreRecord};
-use facstore_codec::Code;
+use facstore_codec::{Code, Keyring, MasterKeys};
 
 use crate::node::{Files, Identity, IdentityError};
 use crate::{DEFAULT_CODE, Disk, Result, StoreError};
@@ -31,11 +31,13 @@ pub(crate) async fn establish(
                 id: known.store.clone(),
                 code: known.code.clone(),
                 needs_recovery: true,
+                keys: known.keys.clone(),
             },
             None => StoreRecord {
                 id: fresh_id.clone(),
                 code: DEFAULT_CODE.into(),
                 needs_recovery: false,
+                keys: Vec::new(),
             },
         });
         if let Some(code) = code.filter(|_| known.is_none_or(|known| known.store == store.id)) {
@@ -58,6 +60,33 @@ pub(crate) async fn establish(
     }
     let code = store.code.parse().map_err(StoreError::Invalid)?;
     Ok((store, code))
+}
+
+/// Opens the store's keys, and leaves them under the current master key in the catalog and in
+/// `store`. The `known` directories may have keys that a rebuilt catalog lacks.
+pub(crate) async fn unlock(
+    catalog: &Catalog,
+    store: &mut StoreRecord,
+    known: &[&Identity],
+    masters: &MasterKeys,
+) -> Result<Keyring> {
+    let all_copies = |store: &StoreRecord| {
+        let ours = known.iter().filter(|identity| identity.store == store.id);
+        store
+            .keys
+            .iter()
+            .chain(ours.flat_map(|identity| &identity.keys))
+            .cloned()
+            .collect::<Vec<_>>()
+    };
+    let rewrapped = catalog.update_store(|found| {
+        let found = found.unwrap_or_else(|| store.clone());
+        // A refusal changes nothing, and is met again below.
+        let keys = masters.rewrap(&all_copies(&found)).unwrap_or_else(|_| found.keys.clone());
+        StoreRecord { keys, ..found }
+    });
+    *store = rewrapped.await?;
+    masters.open(&all_copies(store)).map_err(|error| StoreError::Invalid(error.to_string()))
 }
 
 /// A directory, and where its node can be found.
@@ -83,7 +112,7 @@ impl Applicant {
     pub(crate) async fn enrol(
         self,
         catalog: &Catalog,
-        store: &StoreRecord,
+        (store, keys): (&StoreRecord, &Keyring),
         taken: &[u32],
     ) -> Result<(NodeRecord, Files)> {
         let ours = self
@@ -133,6 +162,7 @@ impl Applicant {
                 generation: record.generation,
                 code: store.code.clone(),
                 members: members(&roll),
+                keys: store.keys.clone(),
             };
             if is_new {
                 // The record stays at generation 0 until the directory is ready, so a crash in
@@ -140,14 +170,18 @@ impl Applicant {
                 identity
                     .write(self.disk.as_ref())
                     .map_err(|error| StoreError::io(&self.address, error))?;
-                return Box::pin(Self { found: Ok(identity), ..self }.enrol(catalog, store, taken))
-                    .await;
+                return Box::pin(Self { found: Ok(identity), ..self }.enrol(
+                    catalog,
+                    (store, keys),
+                    taken,
+                ))
+                .await;
             }
             // A full disk must not keep a node from starting: it can still read and delete.
             if let Some(Err(error)) = ours.map(|_| identity.write(self.disk.as_ref())) {
                 tracing::warn!(node = record.id, "cannot update its identity file: {error}");
             }
-            return Ok((record, Files::new(self.disk, identity)));
+            return Ok((record, Files::new(self.disk, identity, keys.clone())));
         }
         Err(StoreError::Unavailable("too many nodes are joining at once".into()))
     }

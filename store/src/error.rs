@@ -1,6 +1,7 @@
 use std::io;
 
 use facstore_catalog::CatalogError;
+use facstore_cloud::CloudError;
 use facstore_codec::FormatError;
 use facstore_codec::parquet_file::ParquetError;
 
@@ -23,6 +24,8 @@ pub enum StoreError {
     Catalog(#[from] CatalogError),
     #[error(transparent)]
     Format(#[from] FormatError),
+    #[error(transparent)]
+    Cloud(#[from] CloudError),
 }
 
 impl StoreError {

@@ -57,8 +57,18 @@ impl Store {
 
     /// The objects under a prefix as they are now, pinned.
     pub async fn open_all(&self, prefix: &str) -> Result<(Arc<[Arc<ObjectRecord>]>, Pin)> {
+        self.open_some(prefix, "", usize::MAX).await
+    }
+
+    /// Up to `limit` of them, whose keys sort after `after`.
+    pub async fn open_some(
+        &self,
+        prefix: &str,
+        after: &str,
+        limit: usize,
+    ) -> Result<(Arc<[Arc<ObjectRecord>]>, Pin)> {
         let pin = self.activity.pin();
-        let records = self.catalog.objects(prefix, "", usize::MAX).await?;
+        let records = self.catalog.objects(prefix, after, limit).await?;
         let records: Arc<[_]> = records.into_iter().map(Arc::new).collect();
         pin.hold(records.clone());
         Ok((records, pin))

@@ -5,6 +5,7 @@
 //! carries a query's tasks to their nodes as bytes.
 
 mod activity;
+mod bucket_disk;
 mod cluster;
 mod disk;
 mod embedded;
@@ -30,12 +31,13 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use facstore_catalog::{Catalog, Table, TableName};
-use facstore_codec::{Code, Manifest, ObjectId};
+use facstore_cloud::Clouds;
+use facstore_codec::{Code, Manifest, MasterKeys, ObjectId};
 use tokio::sync::{Notify, Semaphore};
 
 pub use activity::Pin;
 pub use cluster::{Joining, StageChannel};
-pub use disk::{Disk, LocalDisk, write_in_steps};
+pub use disk::{Disk, Listing, LocalDisk, Reads, write_in_steps};
 pub use embedded::Embedded;
 pub use error::StoreError;
 pub use object::{ChunkPlace, Object};
@@ -45,7 +47,7 @@ pub use spool::Spool;
 pub use upkeep::{
     Collected, Health, NodeHealth, Progress, Recovered, Repaired, Scrubbed, UpkeepConfig,
 };
-pub use writing::{PutOptions, Stored, Writing};
+pub use writing::{Content, PutOptions, Stored, Writing};
 
 type Result<T> = std::result::Result<T, StoreError>;
 
@@ -65,6 +67,10 @@ pub struct Config {
     /// Where a put waits until all of it has arrived.
     pub spool_dir: PathBuf,
     pub upkeep: UpkeepConfig,
+    /// With a key, all that the nodes write is encrypted.
+    pub master_keys: MasterKeys,
+    /// Where nodes may keep their files, and external tables theirs.
+    pub clouds: Clouds,
 }
 
 #[derive(Debug)]
@@ -136,6 +142,14 @@ impl Store {
 
     pub fn catalog(&self) -> &Catalog {
         &self.catalog
+    }
+
+    pub fn clouds(&self) -> &Clouds {
+        &self.config.clouds
+    }
+
+    pub fn is_encrypted(&self) -> bool {
+        !self.config.master_keys.is_empty()
     }
 
     /// The code for new objects.

@@ -50,6 +50,10 @@ impl Store {
         self.membership.as_ref().map(|own| own.id())
     }
 
+    pub fn is_embedded(&self) -> bool {
+        self.membership.is_none()
+    }
+
     /// Whether the node is up, and has not just been found slow.
     pub fn is_ready(&self, node: NodeId) -> bool {
         self.roster.get(node).is_some_and(|peer| peer.is_up() && !peer.is_slow())

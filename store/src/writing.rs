@@ -7,10 +7,13 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use facstore_catalog::{
-    CatalogError, Change, NewObject, ObjectRecord, TableChange, TableName, Upload, check_key,
+    CatalogError, Change, Condition, NewObject, ObjectRecord, TableChange, TableName, Upload,
+    check_key,
 };
-use facstore_codec::parquet_file::Footer;
-use facstore_codec::{Budget, Layout, Manifest, NodeId, ObjectId, Plan, table_schema};
+use facstore_codec::parquet_file::{Footer, ParquetError};
+use facstore_codec::{
+    Attributes, Budget, Layout, Manifest, NodeId, ObjectId, Plan, folders, table_schema,
+};
 use futures::future::join_all;
 
 use crate::spool::spool_failed;
@@ -20,9 +23,22 @@ use crate::{Object, Pin, Result, Spool, Store, StoreError, Traffic, blocking, no
 #[derive(Clone, Debug, Default)]
 pub struct PutOptions {
     pub layout: Layout,
-    pub replace: bool,
+    pub condition: Condition,
+    pub content: Content,
+    pub attributes: Attributes,
+}
+
+/// What the bytes of a put are taken for.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Content {
+    /// Parquet if they are that. Among the files of a table, unreadable Parquet is refused, since
+    /// its rows would be missing without a word.
+    #[default]
+    Any,
     /// Refuses anything but Parquet that fits the table under whose prefix the key lies.
-    pub into_table: bool,
+    TableData,
+    /// Not looked into.
+    Opaque,
 }
 
 #[derive(Clone, Debug)]
@@ -60,7 +76,7 @@ impl Store {
     pub async fn put(&self, key: &str, spool: Spool, options: &PutOptions) -> Result<Stored> {
         let mut writing = self.begin_writing();
         let (manifest, object) = self.describe(key, &spool, options).await?;
-        self.catalog.rehearse(&object, options.replace).await?;
+        self.catalog.rehearse(&object, &options.condition).await?;
         let degraded_stripes = writing.write(&spool, &manifest, object).await?;
         let object = writing.objects[0].clone();
         let replaced = self
@@ -68,12 +84,12 @@ impl Store {
             .apply(Change::Put {
                 object: &object,
                 upload: &writing.upload,
-                replace: options.replace,
+                condition: &options.condition,
             })
             .await;
         let replaced = writing.noticing_abandonment(replaced).await?;
         writing.is_committed = true;
-        self.retire(replaced.as_slice()).await;
+        self.retire(&replaced).await;
         tracing::info!(key, bytes = spool.size(), layout = %manifest.plan.layout(), "stored");
         Ok(Stored {
             table: TableName::of_key(key).filter(|_| object.shape.is_some()),
@@ -83,8 +99,13 @@ impl Store {
     }
 
     pub async fn delete(&self, key: &str) -> Result<()> {
-        let deleted = self.catalog.apply(Change::Delete(key)).await?;
-        self.retire(deleted.as_slice()).await;
+        self.delete_version(key, None).await
+    }
+
+    /// Deletes the object only if it has the given ETag.
+    pub async fn delete_version(&self, key: &str, etag: Option<&str>) -> Result<()> {
+        let deleted = self.catalog.apply(Change::Delete { key, etag }).await?;
+        self.retire(&deleted).await;
         tracing::info!(key, "deleted");
         Ok(())
     }
@@ -97,6 +118,16 @@ impl Store {
         options: &PutOptions,
     ) -> Result<(Manifest, NewObject)> {
         check_key(key)?;
+        let (table, into_table) = (TableName::of_key(key), options.content == Content::TableData);
+        if into_table && table.is_none() {
+            return Err(StoreError::Invalid(format!(
+                "{key:?} cannot be a table's file: names that start with _ or . are not data"
+            )));
+        }
+        let is_among_files = match &table {
+            Some(table) if !into_table => self.catalog.table_revision(table).await?.is_some(),
+            _ => false,
+        };
         // Recovery tells versions of a key apart by this, whatever the clocks say.
         let created_micros = now_micros()
             .max(self.catalog.object(key).await?.map_or(0, |old| old.created_micros + 1));
@@ -106,20 +137,26 @@ impl Store {
         let (key, options, code, extra) =
             (key.to_owned(), options.clone(), self.code, self.config.budget);
         blocking(move || {
-            let (footer, mut parquet) = match Footer::inspect(file) {
-                Err(cause) if options.into_table => {
+            let inspected = (options.content != Content::Opaque).then(|| Footer::inspect(file));
+            let is_refused = |cause: &ParquetError| {
+                into_table || (is_among_files && !matches!(cause, ParquetError::NotParquet))
+            };
+            let (footer, mut parquet) = match inspected {
+                Some(Err(cause)) if is_refused(&cause) => {
                     return Err(StoreError::NotTableData { key, cause });
                 }
-                inspected => inspected.ok().unzip(),
+                inspected => inspected.and_then(|inspected| inspected.ok()).unzip(),
             };
-            parquet.iter_mut().for_each(|part| part.declares_table = options.into_table);
+            parquet.iter_mut().for_each(|part| part.declares_table = into_table);
             let chunks: Vec<_> =
                 footer.iter().flat_map(Footer::chunks).map(|(chunk, _)| chunk).collect();
             let manifest_bytes = Manifest::estimate_bytes(&key, parquet.as_ref(), chunks.len());
             let plan =
                 Plan::new(size, &chunks, code, options.layout, Budget { extra, manifest_bytes });
             let id = ObjectId::from_bytes(uuid::Uuid::new_v4().into_bytes());
-            let manifest = Manifest { id, key, created_micros, checksum, plan, parquet };
+            let attributes = options.attributes;
+            let manifest =
+                Manifest { id, key, created_micros, checksum, plan, parquet, attributes };
             let new = new_object(&manifest, footer.as_ref());
             Ok((manifest, new))
         })
@@ -152,7 +189,7 @@ impl Store {
 impl Writing<'_> {
     /// Stores a Parquet file for the table. It may take the key of an object that the commit removes.
     pub async fn add(&mut self, key: &str, spool: Spool) -> Result<()> {
-        let options = PutOptions { into_table: true, ..PutOptions::default() };
+        let options = PutOptions { content: Content::TableData, ..PutOptions::default() };
         let (manifest, object) = self.store.describe(key, &spool, &options).await?;
         self.write(&spool, &manifest, object).await.map(drop)
     }
@@ -219,9 +256,11 @@ pub(crate) fn new_object(manifest: &Manifest, footer: Option<&Footer>) -> NewObj
         &manifest.plan,
     );
     record.rows = footer.map(Footer::rows);
-    NewObject {
-        record,
-        shape: footer.map(|footer| table_schema::shape(footer).into()),
-        declares_table: manifest.parquet.as_ref().is_some_and(|part| part.declares_table),
-    }
+    record.given_etag = manifest.attributes.etag.clone();
+    let declares_table = manifest.parquet.as_ref().is_some_and(|part| part.declares_table);
+    // A folder such as `_temporary` becomes a table only if it is asked to.
+    let table = TableName::of_key(&manifest.key);
+    let is_data = table.is_some_and(|table| declares_table || !folders::is_hidden(table.name()));
+    let shape = |footer| table_schema::shape(footer, TableName::path_in(&manifest.key)).into();
+    NewObject { record, shape: footer.filter(|_| is_data).map(shape), declares_table }
 }

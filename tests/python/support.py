@@ -3,12 +3,17 @@
 import random
 import subprocess
 import time
+import uuid
+from contextlib import contextmanager
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from botocore.exceptions import ClientError
 
+from harness import s3 as s3_parts
 from harness import tpch
+from harness.proxy import Fate, Proxy
 from harness.server import Server
 
 MODES = ["auto", "always", "never"]
@@ -42,6 +47,81 @@ def parquet(tmp_path):
         return path
 
     return write
+
+
+def parquet_bytes(columns, **options):
+    sink = pa.BufferOutputStream()
+    pq.write_table(pa.table(columns), sink, **options)
+    return sink.getvalue().to_pybytes()
+
+
+@pytest.fixture
+def gateway(tmp_path):
+    with s3_parts.gateway(tmp_path / "store") as running:
+        yield running
+
+
+@pytest.fixture
+def s3(gateway):
+    """A client of the gateway, which has the bucket `lake`."""
+    client = s3_parts.client(gateway.s3_url)
+    client.create_bucket(Bucket="lake")
+    return client
+
+
+@contextmanager
+def s3_error(code, text=""):
+    with pytest.raises(ClientError) as caught:
+        yield
+    error = caught.value.response["Error"]
+    assert error["Code"] == code and text in error.get("Message", "")
+
+
+@pytest.fixture(scope="session")
+def moto():
+    with s3_parts.Moto() as running:
+        yield running
+
+
+class Bucket:
+    """A new bucket in moto. Tests reach it directly, and facstore through the proxy."""
+
+    def __init__(self, moto, proxy, folder):
+        self.name, self.proxy, self.folder = f"b{uuid.uuid4().hex}", proxy, folder
+        self.url, self.client = f"s3://{self.name}", s3_parts.client(moto.url)
+        self.client.create_bucket(Bucket=self.name)
+
+    def flags(self, prefix="", **settings):
+        settings = {"endpoint": self.proxy.url, **settings}
+        path = s3_parts.stores_file(self.folder / "stores.toml", self.url + prefix, **settings)
+        return ["--cloud-stores", path]
+
+    def put(self, key, content):
+        self.client.put_object(Bucket=self.name, Key=key, Body=content)
+
+    def get(self, key):
+        return self.client.get_object(Bucket=self.name, Key=key)["Body"].read()
+
+    def delete(self, key):
+        self.client.delete_object(Bucket=self.name, Key=key)
+
+    def keys(self, prefix=""):
+        listed = self.client.list_objects_v2(Bucket=self.name, Prefix=prefix)
+        return [found["Key"] for found in listed.get("Contents", [])]
+
+
+@pytest.fixture
+def bucket(moto, tmp_path):
+    with Proxy(moto.url, ["127.0.0.1", "127.0.0.2", "127.0.0.3"]) as proxy:
+        yield Bucket(moto, proxy, tmp_path)
+
+
+def faults(seed, share):
+    """For a proxy: so many of the requests are throttled, fail, or have their connection cut."""
+    dice = random.Random(seed)
+    kinds = [Fate(status=status) for status in [429, 500, 502, 503]]
+    kinds += [Fate(cut_at=point) for point in [-1, 0, 0.5]]
+    return lambda _: dice.choice(kinds) if dice.random() < share else Fate()
 
 
 def rows(table):

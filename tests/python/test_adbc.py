@@ -115,7 +115,7 @@ def test_sql_cannot_touch_the_servers_files(connection, tmp_path):
         f"set datafusion.catalog.location = '{tmp_path}'",
     ]
     for sql in statements:
-        with pytest.raises(Error, match="server's files|not found|cannot be set"):
+        with pytest.raises(Error, match="server's files|not in a store|not found|cannot be set"):
             query(connection, sql)
     assert not target.exists()
 

@@ -39,14 +39,14 @@ def test_ranges_are_as_in_http(server, tmp_path):
 
 
 def test_keys_are_only_text(server, tmp_path):
-    keys = ["../../escape", "/etc/x", "a b/ü/😀", "-x", "a\nb", "'; drop table t; --", "k" * 1024]
+    keys = ["../../escape", "/etc/x", "a b/ü/😀", "-x", "a\nb", "'; drop table t; --", "k" * 1280]
     for key in keys:
         server.run("put", "-", f"--key={key}", stdin=key)
     assert [entry["key"] for entry in server.report("ls")] == sorted(keys, key=str.encode)
     assert [entry["key"] for entry in server.report("ls", "a b/")] == ["a b/ü/😀"]
     assert server.run("get", "../../escape", "-") == "../../escape"
     assert sorted(path.name for path in tmp_path.iterdir()) == ["store", "store.log"]
-    assert "1 to 1024 bytes" in server.refuse("put", "-", "--key", "k" * 1025)
+    assert "1 to 1280 bytes" in server.refuse("put", "-", "--key", "k" * 1281)
 
 
 def test_replace_and_delete_free_the_space(server, tmp_path):

@@ -12,6 +12,8 @@ use tempfile::TempDir;
 pub(crate) struct Server {
     process: Child,
     pub(crate) url: String,
+    /// Empty without `--s3-listen`.
+    pub(crate) s3_url: String,
     pub(crate) data: TempDir,
 }
 
@@ -27,10 +29,14 @@ impl Server {
             .stdout(Stdio::piped())
             .spawn()
             .unwrap();
-        let mut line = String::new();
-        BufReader::new(process.stdout.take().unwrap()).read_line(&mut line).unwrap();
-        let url = line.split_whitespace().last().unwrap_or_default().to_owned();
-        Self { process, url, data }
+        let mut lines = BufReader::new(process.stdout.take().unwrap()).lines();
+        let mut last_word = || {
+            let line = lines.next().transpose().unwrap().unwrap_or_default();
+            line.split_whitespace().last().unwrap_or_default().to_owned()
+        };
+        let url = last_word();
+        let s3_url = if flags.contains(&"--s3-listen") { last_word() } else { String::new() };
+        Self { process, url, s3_url, data }
     }
 
     pub(crate) async fn connect(&self) -> Client {

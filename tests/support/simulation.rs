@@ -307,6 +307,8 @@ impl World {
             budget: 0.02,
             spool_dir: std::env::temp_dir(),
             upkeep,
+            master_keys: Default::default(),
+            clouds: Default::default(),
         };
         Ok(Process { store: parts.start(config).await?, supply })
     }
@@ -368,7 +370,8 @@ impl Process {
     ) -> Result<Stored, StoreError> {
         let mut spool = self.store.spool().await?;
         spool.write(bytes.to_vec().into()).await?;
-        self.store.put(key, spool, &PutOptions { layout, replace: true, into_table: false }).await
+        let condition = facstore_catalog::Condition { replace: true, ..Default::default() };
+        self.store.put(key, spool, &PutOptions { layout, condition, ..Default::default() }).await
     }
 
     /// `None` if there is no such key.

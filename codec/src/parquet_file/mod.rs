@@ -23,7 +23,7 @@ use crate::{Chunk, FormatError, Manifest, ParquetPart};
 const MAGIC: &[u8] = b"PAR1";
 const ENCRYPTED_MAGIC: &[u8] = b"PARE";
 /// The footer's length and the closing magic number.
-const TAIL_BYTES: u64 = 8;
+pub const TAIL_BYTES: u64 = 8;
 const MAX_FOOTER_BYTES: u64 = 64 << 20;
 /// Bounds the memory of one row bitmap at 128 MiB.
 pub const MAX_ROW_GROUP_ROWS: usize = 1 << 30;
@@ -84,7 +84,8 @@ impl Footer {
             .map_err(|e| FormatError::damaged("manifest", e))
     }
 
-    fn parse(bytes: &[u8], file_size: u64) -> Result<Self, ParquetError> {
+    /// `bytes` are the Thrift metadata at the end of a file of this size.
+    pub fn parse(bytes: &[u8], file_size: u64) -> Result<Self, ParquetError> {
         thrift_check::check_footer(bytes)?;
         let decode = || {
             let metadata = ParquetMetaDataReader::decode_metadata(bytes).map_err(corrupt)?;
@@ -161,9 +162,15 @@ fn footer_bytes(file: &impl ChunkReader) -> Result<Bytes, ParquetError> {
         ENCRYPTED_MAGIC => return Err(ParquetError::Encrypted),
         _ => return Err(ParquetError::NotParquet),
     }
+    let tail = read(size.saturating_sub(TAIL_BYTES), size.min(TAIL_BYTES))?;
+    let range = footer_range(&tail, size)?;
+    read(range.start, range.end - range.start)
+}
+
+/// Where the footer is in a file of `size` bytes, the last [`TAIL_BYTES`] of which are `tail`.
+pub fn footer_range(tail: &[u8], size: u64) -> Result<Range<u64>, ParquetError> {
     let no_footer = || ParquetError::Truncated("it does not end with a footer".into());
     let room = size.checked_sub(MAGIC.len() as u64 + TAIL_BYTES).ok_or_else(no_footer)?;
-    let tail = read(size - TAIL_BYTES, TAIL_BYTES)?;
     let len = match tail.split_first_chunk() {
         Some((len, MAGIC)) => u64::from(u32::from_le_bytes(*len)),
         Some((_, ENCRYPTED_MAGIC)) => return Err(ParquetError::Encrypted),
@@ -177,7 +184,7 @@ fn footer_bytes(file: &impl ChunkReader) -> Result<Bytes, ParquetError> {
             "its footer has {len} bytes; the limit is {MAX_FOOTER_BYTES}"
         )));
     }
-    read(size - TAIL_BYTES - len, len)
+    Ok(size - TAIL_BYTES - len..size - TAIL_BYTES)
 }
 
 #[cfg(test)]

@@ -13,11 +13,13 @@ use parquet::file::statistics::Statistics;
 
 pub use conform::conform;
 
-use crate::FormatError;
 use crate::parquet_file::{Footer, without_panic};
+use crate::{FormatError, folders};
 
 /// Marks a 64-bit integer column whose values a double holds exactly.
 const FITS_DOUBLE: &str = "fits_double";
+/// Marks a column whose values are the names of folders, and so can always be taken as text.
+const IN_FOLDERS: &str = "in_folders";
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum SchemaConflict {
@@ -29,20 +31,48 @@ pub enum SchemaConflict {
     Format(#[from] FormatError),
 }
 
-/// A file's columns, in the stored form that [`merge`] takes. Files that are alike share a shape.
-pub fn shape(footer: &Footer) -> Vec<u8> {
-    let fields = footer.schema.fields().iter().enumerate().map(|(root, field)| {
+/// The columns of the file at `path` below its table, in the stored form that [`merge`] takes.
+/// Files that are alike share a shape.
+pub fn shape(footer: &Footer, path: &str) -> Vec<u8> {
+    let own = footer.schema.fields().iter().enumerate().map(|(root, field)| {
         let field = bare(field).as_ref().clone();
         let fits = field.data_type() == &DataType::Int64 && fits_double(footer, root);
-        field.with_metadata(fits.then(|| (FITS_DOUBLE.into(), String::new())).into_iter().collect())
+        marked(field, [(FITS_DOUBLE, fits)])
     });
-    let schema = Schema::new(fields.collect::<Vec<_>>());
-    let writer = StreamWriter::try_new(Vec::new(), &schema).expect("a Vec takes any write");
+    let of_folders = folders::fields(&folders::columns(path, footer.schema.fields()));
+    let of_folders = of_folders.iter().map(|field| in_folders(field.as_ref().clone()));
+    shape_of(&Schema::new(own.chain(of_folders).collect::<Vec<_>>()))
+}
+
+pub fn shape_of(schema: &Schema) -> Vec<u8> {
+    let writer = StreamWriter::try_new(Vec::new(), schema).expect("a Vec takes any write");
     writer.get_ref().clone()
+}
+
+fn marked<const N: usize>(field: Field, marks: [(&str, bool); N]) -> Field {
+    let set = marks.into_iter().filter(|(_, is_set)| *is_set);
+    field.with_metadata(set.map(|(mark, _)| (mark.into(), String::new())).collect())
+}
+
+/// Whether no file has this column of [`merge_marked`] itself.
+pub fn is_in_folders(field: &Field) -> bool {
+    field.metadata().contains_key(IN_FOLDERS)
+}
+
+/// `field` as a column that [`is_in_folders`].
+pub fn in_folders(field: Field) -> Field {
+    marked(field, [(IN_FOLDERS, true)])
 }
 
 /// The schema that holds every value of all the shapes. Earlier shapes set order and spelling.
 pub fn merge<'a>(shapes: impl IntoIterator<Item = &'a [u8]>) -> Result<Schema, SchemaConflict> {
+    Ok(Schema::new(merge_marked(shapes)?.iter().map(|f| bare(f)).collect::<Fields>()))
+}
+
+/// The same columns, with the metadata that says where they come from.
+pub fn merge_marked<'a>(
+    shapes: impl IntoIterator<Item = &'a [u8]>,
+) -> Result<Fields, SchemaConflict> {
     let mut merged: Option<Fields> = None;
     for shape in shapes {
         let damaged = |cause: String| FormatError::damaged("table schema", cause);
@@ -52,7 +82,7 @@ pub fn merge<'a>(shapes: impl IntoIterator<Item = &'a [u8]>) -> Result<Schema, S
         let table = merged.as_ref().unwrap_or(file.fields());
         merged = Some(widen::fields(table, file.fields(), "")?);
     }
-    Ok(Schema::new(merged.unwrap_or_default().iter().map(|f| bare(f)).collect::<Fields>()))
+    Ok(merged.unwrap_or_default())
 }
 
 /// For each of the table's fields, the file's field of that name.

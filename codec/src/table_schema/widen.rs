@@ -7,7 +7,7 @@ use arrow::datatypes::{
     DECIMAL128_MAX_PRECISION, DECIMAL256_MAX_PRECISION, DataType, Field, FieldRef, Fields,
 };
 
-use super::{FITS_DOUBLE, SchemaConflict, match_fields};
+use super::{FITS_DOUBLE, IN_FOLDERS, SchemaConflict, is_in_folders, marked, match_fields};
 
 type Result<T> = std::result::Result<T, SchemaConflict>;
 
@@ -57,11 +57,15 @@ fn field(table: &Field, file: &Field, path: &str) -> Result<FieldRef> {
             }
             _ => return Err(conflict()),
         },
-        (a, b) => leaf(a, b, exact_in_double).ok_or_else(conflict)?,
+        (a, b) => {
+            let is_text = |side: &Field| is_in_folders(side) || side.data_type() == &Utf8;
+            let as_text = (is_text(table) && is_text(file)).then_some(Utf8);
+            leaf(a, b, exact_in_double).or(as_text).ok_or_else(conflict)?
+        }
     };
-    let marks = exact_in_double.then(|| (FITS_DOUBLE.into(), String::new()));
+    let in_folders = is_in_folders(table) && is_in_folders(file);
     let merged = Field::new(table.name(), data_type, table.is_nullable() || file.is_nullable());
-    Ok(Arc::new(merged.with_metadata(marks.into_iter().collect())))
+    Ok(Arc::new(marked(merged, [(FITS_DOUBLE, exact_in_double), (IN_FOLDERS, in_folders)])))
 }
 
 fn fits_double(field: &Field) -> bool {

@@ -83,7 +83,7 @@ impl Auth {
     }
 
     /// A file that breaks or vanishes never opens the server: its last good content stays in force.
-    fn users(&self) -> Option<Arc<Users>> {
+    pub fn users(&self) -> Option<Arc<Users>> {
         let stamp = self
             .path
             .metadata()

@@ -47,6 +47,9 @@ pub(super) struct User {
     pub(super) role: Role,
     /// Argon2id, in the PHC string format.
     pub(super) password_hash: String,
+    /// Secrets by access key. A signature can only be checked with the secret itself.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    s3_keys: BTreeMap<String, String>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -100,7 +103,7 @@ impl Users {
     }
 
     /// Changes the file in one step, making it if need be. Only its owner can read a new one.
-    pub fn edit(path: &Path, change: impl FnOnce(&mut Self) -> io::Result<()>) -> io::Result<()> {
+    pub fn edit<T>(path: &Path, change: impl FnOnce(&mut Self) -> io::Result<T>) -> io::Result<T> {
         let path = path.canonicalize().or_else(|_| std::path::absolute(path))?;
         let folder = path.parent().unwrap_or(&path);
         std::fs::create_dir_all(folder)?;
@@ -114,7 +117,7 @@ impl Users {
             },
             read => read?,
         };
-        change(&mut users)?;
+        let outcome = change(&mut users)?;
         let mut new = tempfile::NamedTempFile::new_in(folder)?;
         new.write_all(toml::to_string(&users).map_err(io::Error::other)?.as_bytes())?;
         // An edit by root must leave the file readable to the server's own account.
@@ -125,11 +128,34 @@ impl Users {
         }
         new.as_file().sync_all()?;
         new.persist(&path)?;
-        lock.sync_all()
+        lock.sync_all().map(|()| outcome)
     }
 
-    pub fn list(&self) -> impl Iterator<Item = (&str, Role)> {
-        self.users.iter().map(|(name, user)| (name.as_str(), user.role))
+    /// Each user with their role and S3 access keys.
+    pub fn list(&self) -> impl Iterator<Item = (&str, Role, Vec<&str>)> {
+        self.users.iter().map(|(name, user)| {
+            (name.as_str(), user.role, user.s3_keys.keys().map(String::as_str).collect())
+        })
+    }
+
+    /// Returns the new access key and its secret.
+    pub fn add_s3_key(&mut self, name: &str) -> io::Result<(String, String)> {
+        let access_key = format!("FAC{:017X}", u64::from_le_bytes(random()?));
+        let secret: String = random::<20>()?.iter().map(|byte| format!("{byte:02x}")).collect();
+        self.user(name)?.s3_keys.insert(access_key.clone(), secret.clone());
+        Ok((access_key, secret))
+    }
+
+    pub fn remove_s3_key(&mut self, access_key: &str) -> io::Result<()> {
+        let removed = self.users.values_mut().find_map(|user| user.s3_keys.remove(access_key));
+        removed.map(drop).ok_or_else(|| invalid(format!("nobody has the key {access_key:?}")))
+    }
+
+    /// The key's user, their role and its secret.
+    pub fn s3_key(&self, access_key: &str) -> Option<(&str, Role, &str)> {
+        self.users.iter().find_map(|(name, user)| {
+            Some((name.as_str(), user.role, user.s3_keys.get(access_key)?.as_str()))
+        })
     }
 
     pub fn add(&mut self, name: &str, role: Role, password: &str) -> io::Result<()> {
@@ -141,7 +167,10 @@ impl Users {
                 "a name has 1 to {MAX_NAME_BYTES} bytes, and no colon or control character"
             )));
         }
-        match self.users.insert(name.into(), User { role, password_hash: hash(password)? }) {
+        match self.users.insert(
+            name.into(),
+            User { role, password_hash: hash(password)?, s3_keys: BTreeMap::new() },
+        ) {
             Some(_) => Err(invalid(format!("user {name:?} already exists"))),
             None => Ok(()),
         }

@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, UInt32Array};
+use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, UInt32Array, new_null_array};
 use arrow::compute::take;
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef, UInt32Type};
 use datafusion::common::Result;
@@ -80,7 +80,9 @@ impl ByKeys {
             BTreeMap::from([(self.inputs[0], numbered(keys, radixes, rows.count()))]);
         let column = |(at, source): (usize, &&Source)| match stand_ins.remove(&at) {
             Some(numbers) => Ok(numbers),
-            None if self.inputs.contains(&at) => Ok(Values::nulls(&DataType::Null)),
+            None if self.inputs.contains(&at) => {
+                Ok(Values::constant(&new_null_array(&DataType::Null, 1)))
+            }
             None => source.values(0, rows),
         };
         let columns = sources.iter().enumerate().map(column).collect::<Result<_>>()?;

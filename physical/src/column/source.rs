@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use arrow::array::ArrayRef;
-use arrow::datatypes::DataType;
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
 use facstore_codec::{RowMask, bit_pack};
@@ -23,13 +22,13 @@ enum Form {
     Paged(Arc<Chunk>),
     /// Decoded from its start each time.
     Streamed(Arc<(Column, Pages)>),
-    /// The file lacks the column.
-    Nulls(DataType),
+    /// The file lacks the column, and each row has this one's value.
+    Constant(ArrayRef),
 }
 
 impl Source {
-    pub(crate) fn nulls(data_type: &DataType) -> Self {
-        Self { form: Form::Nulls(data_type.clone()), batch_rows: 0, memory: None }
+    pub(crate) fn constant(value: ArrayRef) -> Self {
+        Self { form: Form::Constant(value), batch_rows: 0, memory: None }
     }
 
     /// `memory` already covers `pages`. Decoded pages are kept too, if they fit in `spare_bytes`.
@@ -92,7 +91,7 @@ impl Source {
     pub(crate) fn values(&self, start: usize, rows: &RowMask) -> Result<Values> {
         let source = self.clone();
         Ok(match &self.form {
-            Form::Nulls(data_type) => Values::nulls(data_type),
+            Form::Constant(value) => Values::constant(value),
             Form::Streamed(stored) => stored.0.decode(rows, stored.1.clone())?.holding(source),
             Form::Paged(chunk) => {
                 let chunk = chunk.clone();

@@ -2,8 +2,9 @@
 
 use std::sync::{Mutex, PoisonError};
 
-use arrow::array::{Array, ArrayRef, RecordBatch, RecordBatchOptions, new_null_array};
-use arrow::datatypes::{DataType, SchemaRef};
+use arrow::array::{Array, ArrayRef, RecordBatch, RecordBatchOptions, UInt32Array};
+use arrow::compute::take;
+use arrow::datatypes::SchemaRef;
 use datafusion::common::{Result, exec_err};
 use datafusion::execution::SendableRecordBatchStream;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
@@ -30,9 +31,12 @@ impl Values {
         Self { current: self.current, ..Self::new(guarded) }
     }
 
-    /// Endless NULLs, for a column that a file lacks.
-    pub(crate) fn nulls(data_type: &DataType) -> Self {
-        Self::new(std::iter::repeat(new_null_array(data_type, MAX_BATCH_ROWS)).map(Ok))
+    /// The one row of `value` without end, for a column that a file lacks.
+    pub(crate) fn constant(value: &ArrayRef) -> Self {
+        match take(value, &UInt32Array::from_value(0, MAX_BATCH_ROWS), None) {
+            Ok(repeated) => Self::new(std::iter::repeat(repeated).map(Ok)),
+            Err(error) => Self::new(std::iter::once(Err(error.into()))),
+        }
     }
 
     /// The next rows of all `columns`, at least one and at most `most`. Their sources cut arrays at

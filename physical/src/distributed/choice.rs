@@ -31,7 +31,7 @@ impl Choice {
         let any = |test: &dyn Fn(&Plan) -> bool| {
             plan.exists(|operator| Ok(test(crate::rules::untapped(operator)))).unwrap_or(false)
         };
-        let is_barred = shared.store.own_node().is_none()
+        let is_barred = shared.store.is_embedded()
             || [options.pushdown, options.distribute].contains(&Mode::Never)
             // Other nodes know nothing of it.
             || options.has_time_zone;
@@ -70,6 +70,9 @@ fn hashed(plan: &Plan) -> Option<&Plan> {
 }
 
 fn stays_here(plan: &Plan) -> bool {
-    let filter = plan.downcast_ref::<ScanExec>().and_then(|exec| exec.scan.request.filter.as_ref());
-    plan.is::<RecursiveQueryExec>() || filter.is_some_and(|filter| !filter.is_portable())
+    let is_bound = |exec: &ScanExec| {
+        exec.scan.is_in_cloud()
+            || exec.scan.request.filter.as_ref().is_some_and(|f| !f.is_portable())
+    };
+    plan.is::<RecursiveQueryExec>() || plan.downcast_ref().is_some_and(is_bound)
 }

@@ -126,6 +126,7 @@ impl PhysicalExtensionCodec for ScanCodec {
         let request = ScanRequest {
             label: String::new(),
             objects: objects.into(),
+            cloud_files: Arc::default(),
             stored_schema: Arc::new(Schema::try_from(&wire.stored_schema)?),
             projection: wire.projection.into_iter().map(|id| id as usize).collect(),
             filter: wire.filter.map(|filter| Filter::from_wire(filter, &field)).transpose()?,

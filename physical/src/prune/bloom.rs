@@ -12,7 +12,6 @@ use twox_hash::XxHash64;
 
 use super::MAX_LISTED_VALUES;
 use crate::column::ColumnId;
-use crate::external;
 use crate::formula::Formula;
 use crate::scan::File;
 
@@ -42,19 +41,17 @@ impl Lookup {
 
     pub(super) async fn may_match(
         &self,
-        (store, traffic): (&Store, &Traffic),
+        source: (&Store, &Traffic),
         file: &File,
         row_group: usize,
     ) -> Result<bool> {
-        let size = file.object.manifest.plan.size();
+        let size = file.origin.size();
         let Some((start, keys)) =
             self.keys(file, row_group).filter(|(start, _)| start + MAX_HEADER_BYTES <= size)
         else {
             return Ok(true);
         };
-        let read = async |ranges: Vec<_>| {
-            store.read(&file.object, &ranges, traffic).await.map_err(external)
-        };
+        let read = async |ranges: Vec<_>| file.origin.read(source, &ranges).await;
         let header = read(std::iter::once(start..start + MAX_HEADER_BYTES).collect()).await?;
         let Some((bits_start, blocks)) = parse_header(&header[0], start, size) else {
             return Ok(true);

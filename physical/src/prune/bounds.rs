@@ -78,7 +78,11 @@ impl<'a> Containers<'a> {
         let rows: ArrayRef = Arc::new(UInt64Array::from_iter_values(counts));
         let bounds = |id| match file.columns.get(id) {
             Some(column) => Bounds::of_chunks(file, column, numbers.clone()),
-            None => Bounds { null_counts: Some(rows.clone()), ..Bounds::default() },
+            None => {
+                let is_null =
+                    file.constants.get(id).is_some_and(|one| one.logical_null_count() > 0);
+                Bounds { null_counts: is_null.then(|| rows.clone()), ..Bounds::default() }
+            }
         };
         let columns = test.columns.iter().map(bounds).collect();
         Self { test, rows, columns }
@@ -152,13 +156,7 @@ fn is_trusted(file: &File, row_group: usize, column: &FileColumn) -> bool {
     let chunk = file.row_groups()[row_group].column(leaf);
     let descriptor = chunk.column_descr();
     let number = (row_group * about.schema_descr().num_columns() + leaf) as u32;
-    if file
-        .object
-        .manifest
-        .parquet
-        .as_ref()
-        .is_none_or(|part| part.nan_chunks.binary_search(&number).is_ok())
-    {
+    if column.kind.decoded.data_type().is_floating() && file.origin.may_hold_nan(number) {
         return false;
     }
     let is_bytes = matches!(

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::BooleanBufferBuilder;
+use arrow::array::{Array, ArrayRef, AsArray, BooleanBufferBuilder};
 use arrow::buffer::BooleanBuffer;
 use arrow::datatypes::DataType;
 use datafusion::common::Result;
@@ -67,6 +67,10 @@ impl Pruner {
         numbers: Range<usize>,
     ) -> RowMask {
         filter.bound(&RowMask::all(numbers.len()), &|test| {
+            if let Some(known) = verdict(test, |id| file.constants.get(&id).cloned(), numbers.len())
+            {
+                return Some(known);
+            }
             let possible = self
                 .by_bounds
                 .get(&address(test))?
@@ -116,6 +120,29 @@ impl Pruner {
         };
         Ok(filter.bound(&RowMask::all(1), &ruled_out).is_all())
     }
+}
+
+/// All of `rows` or none, for a test whose columns each have just one `value`.
+pub(crate) fn verdict(
+    test: &Arc<Formula>,
+    value: impl Fn(ColumnId) -> Option<ArrayRef>,
+    rows: usize,
+) -> Option<RowMask> {
+    let values: BTreeMap<_, _> =
+        test.columns.iter().map(|&id| Some((id, value(id)?))).collect::<Option<_>>()?;
+    values.first_key_value()?;
+    let batch = test.batch(1, |id| Ok(values[&id].clone())).ok()?;
+    let outcome = test.expr.evaluate(&batch).ok()?.into_array(1).ok()?;
+    let passes = outcome.is_valid(0) && outcome.as_boolean_opt()?.value(0);
+    Some(if passes { RowMask::all(rows) } else { RowMask::none(rows) })
+}
+
+/// Whether the file's folders alone show that all its rows pass.
+pub(crate) fn passes_whole(filter: &Filter, file: &File) -> bool {
+    let surely = |test: &Arc<Formula>| {
+        verdict(test, |id| file.constants.get(&id).cloned(), 1).or(Some(RowMask::none(1)))
+    };
+    !file.constants.is_empty() && filter.bound(&RowMask::all(1), &surely).is_all()
 }
 
 /// DataFusion applies a test's casts and signs to the bounds, which holds only if they keep order.

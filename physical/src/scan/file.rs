@@ -4,22 +4,25 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::datatypes::Schema;
-use datafusion::common::Result;
+use arrow::array::{ArrayRef, new_null_array};
+use arrow::datatypes::{Fields, Schema};
+use datafusion::common::{Result, exec_datafusion_err};
 use facstore_codec::parquet_file::{Footer, chunk_range};
-use facstore_codec::{BlockId, Extent, table_schema};
-use facstore_store::Object;
+use facstore_codec::{folders, table_schema};
 use parquet::file::metadata::{ColumnChunkMetaData, RowGroupMetaData};
 use parquet::schema::types::{SchemaDescriptor, Type};
 
-use crate::column::{Column, ColumnId, ColumnType, Leaf, Place, RowBytes, dictionary_entries};
+use super::Origin;
+use crate::column::{Column, ColumnId, ColumnType, Leaf, RowBytes, dictionary_entries};
 
 #[derive(Debug)]
 pub(crate) struct File {
-    pub(crate) object: Object,
+    pub(crate) origin: Origin,
     pub(crate) footer: Arc<Footer>,
-    /// The columns that the scan reads. One that the file lacks is not here, and is all NULL.
+    /// The columns that the scan reads and the file has.
     pub(crate) columns: BTreeMap<ColumnId, FileColumn>,
+    /// The others, each as one row: the value in a folder's name, or else NULL.
+    pub(crate) constants: BTreeMap<ColumnId, ArrayRef>,
 }
 
 #[derive(Debug)]
@@ -33,7 +36,7 @@ impl File {
     /// `stored` is the table's schema as its files were merged, and `table` the same columns under
     /// the names that the query uses.
     pub(crate) fn new(
-        object: Object,
+        origin: Origin,
         footer: Arc<Footer>,
         (stored, table): (&Schema, &Schema),
         wanted: impl IntoIterator<Item = ColumnId>,
@@ -41,9 +44,21 @@ impl File {
         let parquet = footer.metadata.file_metadata().schema_descr();
         let roots: Vec<usize> =
             (0..parquet.num_columns()).map(|leaf| parquet.get_column_root_idx(leaf)).collect();
-        let in_file = table_schema::match_fields(stored.fields(), footer.schema.fields());
-        let mut columns = BTreeMap::new();
-        for (id, root) in wanted.into_iter().filter_map(|id| Some((id, (*in_file.get(id)?)?))) {
+        let own = footer.schema.fields();
+        let of_folders = folders::columns(origin.path(), own);
+        let all: Fields = own.iter().chain(folders::fields(&of_folders).iter()).cloned().collect();
+        let in_file = table_schema::match_fields(stored.fields(), &all);
+        let (mut columns, mut constants) = (BTreeMap::new(), BTreeMap::new());
+        for (id, root) in wanted.into_iter().filter_map(|id| Some((id, *in_file.get(id)?))) {
+            let Some(root) = root.filter(|&root| root < own.len()) else {
+                let data_type = stored.field(id).data_type();
+                let value = root.map(|at| of_folders[at - own.len()].value(data_type)).transpose();
+                let value = value.map_err(|error| {
+                    exec_datafusion_err!("a folder of {:?} does not fit: {error}", origin.path())
+                })?;
+                constants.insert(id, value.unwrap_or_else(|| new_null_array(data_type, 1)));
+                continue;
+            };
             let alone = vec![parquet.root_schema().get_fields()[root].clone()];
             let kind = ColumnType {
                 parquet: Arc::new(SchemaDescriptor::new(Arc::new(
@@ -56,7 +71,7 @@ impl File {
                 roots.partition_point(|&r| r < root)..roots.partition_point(|&r| r <= root);
             columns.insert(id, FileColumn { kind: Arc::new(kind), leaves });
         }
-        Ok(Self { object, footer, columns })
+        Ok(Self { origin, footer, columns, constants })
     }
 
     pub(crate) fn row_groups(&self) -> &[RowGroupMetaData] {
@@ -80,17 +95,11 @@ impl File {
 
     /// The scan's columns in one row group, without their pages.
     pub(crate) fn columns_of(&self, row_group: usize) -> BTreeMap<ColumnId, Column> {
-        let record = &self.object.record;
-        let place = |extent: Extent| Place {
-            node: record.stripes[extent.stripe as usize][extent.index as usize].0,
-            block: BlockId { object: record.id, stripe: extent.stripe, index: extent.index },
-            in_block: extent.block_range(),
-        };
         let leaf = |chunk| Leaf {
             range: chunk_range(chunk),
             codec: chunk.compression_codec(),
             pages: Arc::default(),
-            places: self.object.manifest.plan.locate(chunk_range(chunk)).map(place).collect(),
+            places: self.origin.places(chunk_range(chunk)),
         };
         let describe = |(&id, FileColumn { kind, .. }): (&ColumnId, &FileColumn)| {
             let chunks = self.chunks(id, row_group);

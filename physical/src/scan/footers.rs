@@ -79,14 +79,14 @@ impl Footers {
     /// The page index of each of `leaves`. Those that are not cached take one read together.
     pub(crate) async fn page_indexes(
         &self,
-        (store, traffic): (&Store, &Traffic),
+        source: (&Store, &Traffic),
         file: &File,
         row_group: usize,
         leaves: &[usize],
     ) -> Result<Vec<Arc<PageIndex>>> {
-        let key = |leaf: usize| (file.object.record.id, row_group, leaf);
+        let key = |leaf: usize| (file.origin.id(), row_group, leaf);
         let chunk = |at: usize| file.row_groups()[row_group].column(leaves[at]);
-        let size = file.object.manifest.plan.size();
+        let size = file.origin.size();
         let mut indexes: Vec<_> =
             leaves.iter().map(|&leaf| self.page_indexes.get(&key(leaf))).collect();
         let mut unread = Vec::new();
@@ -100,7 +100,7 @@ impl Footers {
         // In file order, which lets the ranges of one block travel in one request.
         let ranges: Vec<_> =
             unread.iter().map(|u| u.2.clone()).chain(unread.iter().map(|u| u.1.clone())).collect();
-        let bytes = store.read(&file.object, &ranges, traffic).await.map_err(external)?;
+        let bytes = file.origin.read(source, &ranges).await?;
         let (bounds, offsets) = bytes.split_at(unread.len());
         for (((at, _, _), offsets), bounds) in unread.into_iter().zip(offsets).zip(bounds) {
             let index = Arc::new(

@@ -77,15 +77,20 @@ impl Hints {
             pruner.row_groups(filter, file, row_group..row_group + 1).is_all().then_some(())?;
             hints.push(filter.clone());
         }
-        let is_embedded = scan.shared.store.own_node().is_none();
+        let stays_here = scan.shared.store.is_embedded() || scan.is_in_cloud();
         for (id, keys) in self.keys.iter().filter_map(|(id, slot)| Some((*id, slot.get()?))) {
-            // A column that the file lacks is all NULL, and joins with nothing.
-            let column = file.columns.get(&id)?;
-            let is_ordered = KeySet::keeps_order(column.kind.table.data_type());
-            let bounds = is_ordered.then(|| chunk_bounds(file, column, row_group)).flatten();
+            let constant = file.constants.get(&id);
+            // NULL joins with nothing.
+            constant.is_none_or(|value| value.logical_null_count() == 0).then_some(())?;
+            let is_ordered = KeySet::keeps_order(scan.request.table_schema.field(id).data_type());
+            let bounds = is_ordered.then(|| match constant {
+                Some(value) => Some([value.clone(), value.clone()]),
+                None => chunk_bounds(file, file.columns.get(&id)?, row_group),
+            });
+            let bounds = bounds.flatten();
             let code = |at: usize| KeySet::codes(&bounds.as_ref()?[at])?.pop();
             let keys = keys.within(code(0).unwrap_or(i64::MIN)..=code(1).unwrap_or(i64::MAX))?;
-            if is_embedded || keys.encoded_bytes() * LEAST_BYTES_PER_KEY_BYTE <= stored_bytes {
+            if stays_here || keys.encoded_bytes() * LEAST_BYTES_PER_KEY_BYTE <= stored_bytes {
                 hints.push(Filter::Hint(Hint::Keys(id, keys)));
             }
         }

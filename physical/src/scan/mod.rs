@@ -7,7 +7,9 @@ mod exec;
 mod file;
 mod footers;
 mod hints;
+mod origin;
 mod output;
+mod pace;
 mod row_group;
 mod sites;
 
@@ -25,9 +27,11 @@ pub(crate) use exec::{RowGroup, ScanExec};
 pub(crate) use file::{File, FileColumn};
 pub(crate) use footers::{Footers, PageIndex};
 pub(crate) use hints::{KeySlot, Offer};
+pub(crate) use origin::Origin;
 pub(crate) use output::Grouping;
 pub(crate) use sites::largest_share;
 
+use crate::cloud::CloudFile;
 use crate::column::ColumnId;
 use crate::context::Shared;
 use crate::external;
@@ -42,6 +46,8 @@ pub(crate) struct ScanRequest {
     /// The table and filter, for EXPLAIN.
     pub(crate) label: String,
     pub(crate) objects: Arc<[Arc<ObjectRecord>]>,
+    /// An external table has these in place of objects.
+    pub(crate) cloud_files: Arc<[Arc<CloudFile>]>,
     /// The table's schema as its files were merged.
     pub(crate) stored_schema: SchemaRef,
     /// The same columns under the names that the query uses, and maybe the row number after them.
@@ -90,18 +96,24 @@ impl Scan {
         })
     }
 
-    /// One for each of the request's objects.
+    /// One for each of the request's objects or cloud files.
     async fn files(&self) -> Result<&[File]> {
         let open = async || {
             let ScanRequest { objects, stored_schema, table_schema, projection, filter, .. } =
                 &self.request;
             let read: BTreeSet<_> =
                 filter.iter().flat_map(Filter::columns).chain(projection.iter().copied()).collect();
-            let file = |object: Object| {
-                let footer = self.shared.footers.footer(&object)?;
-                File::new(object, footer, (stored_schema, table_schema), read.iter().copied())
+            let file = |origin, footer| {
+                File::new(origin, footer, (stored_schema, table_schema), read.iter().copied())
             };
-            self.shared.store.load(objects).await.map_err(external)?.into_iter().map(file).collect()
+            let on_nodes = |object: Object| {
+                let footer = self.shared.footers.footer(&object)?;
+                file(Origin::Nodes(object), footer)
+            };
+            let in_cloud = self.request.cloud_files.iter();
+            let in_cloud = in_cloud.map(|one| file(Origin::Cloud(one.clone()), one.footer.clone()));
+            let objects = self.shared.store.load(objects).await.map_err(external)?;
+            objects.into_iter().map(on_nodes).chain(in_cloud).collect()
         };
         self.files.get_or_try_init(open).await.map(Vec::as_slice)
     }
@@ -109,6 +121,10 @@ impl Scan {
     /// The files, where the scan was planned. A stage on another node opens them only as it runs.
     pub(crate) fn planned_files(&self) -> &[File] {
         self.files.get().map_or(&[], Vec::as_slice)
+    }
+
+    pub(crate) fn is_in_cloud(&self) -> bool {
+        !self.request.cloud_files.is_empty()
     }
 
     fn filter(&self) -> Option<(&Filter, &Pruner)> {

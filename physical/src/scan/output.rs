@@ -14,6 +14,7 @@ use datafusion::physical_plan::metrics::BaselineMetrics;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
 
+use super::pace::paced;
 use super::row_group::RowGroupScan;
 use super::{RowGroup, Scan, ScanExec};
 use crate::aggregate::Aggregate;
@@ -24,6 +25,9 @@ const LOOK_AHEAD: usize = 16;
 const LOOK_AHEAD_BYTES: u64 = 256 << 20;
 /// In one process there is only the disk to wait for.
 const EMBEDDED_LOOK_AHEAD: usize = 4;
+/// A cloud store fills a link only with many requests at once.
+const CLOUD_LOOK_AHEAD: usize = 256;
+const CLOUD_LOOK_AHEAD_BYTES: u64 = 4 << 30;
 
 /// The partial aggregate that a scan applies to its rows.
 #[derive(Clone, Debug)]
@@ -65,11 +69,15 @@ impl Output {
         let waiting: VecDeque<RowGroup> = row_groups.copied().collect();
         let shared = &exec.scan.shared;
         let largest = waiting.iter().map(|group| group.stored_bytes).max().unwrap_or(0);
-        let room = LOOK_AHEAD_BYTES.min(shared.limits.memory_bytes as u64 / 16);
-        let wanted = match shared.store.own_node() {
-            Some(_) => LOOK_AHEAD.max(*crate::backlog::CORES),
-            None => EMBEDDED_LOOK_AHEAD.max(*crate::backlog::CORES),
+        let memory = shared.limits.memory_bytes as u64;
+        let (wanted, room) = match shared.store.is_embedded() {
+            _ if exec.scan.is_in_cloud() => {
+                (CLOUD_LOOK_AHEAD, CLOUD_LOOK_AHEAD_BYTES.min(memory / 8))
+            }
+            true => (EMBEDDED_LOOK_AHEAD, LOOK_AHEAD_BYTES.min(memory / 16)),
+            false => (LOOK_AHEAD, LOOK_AHEAD_BYTES.min(memory / 16)),
         };
+        let wanted = wanted.max(*crate::backlog::CORES);
         let affordable = (room / largest.max(1)) as usize / exec.partitions();
         let consumer = MemoryConsumer::new(format!("FacScanExec[{partition}]"));
         Self {
@@ -123,12 +131,15 @@ impl Output {
             goes_on.then(|| waiting.lock().unwrap_or_else(PoisonError::into_inner).pop_front())?
         };
         let (look_ahead, alone) = (self.look_ahead, usize::from(self.starts_slowly));
-        let start = move |group: RowGroup| {
-            let (output, grouping) = (self.clone(), grouping.clone());
-            joined(SpawnedTask::spawn(async move { output.run(group, grouping).await }))
+        let is_in_cloud = self.scan.is_in_cloud();
+        let work = move |group: RowGroup| self.clone().run(group, grouping.clone());
+        let start = |work| joined(SpawnedTask::spawn(work));
+        let first = std::iter::from_fn(next.clone()).take(alone).map(work.clone());
+        let (first, others) = (stream::iter(first).then(start), std::iter::from_fn(next).map(work));
+        let others = match is_in_cloud {
+            true => paced(others, look_ahead).boxed(),
+            false => stream::iter(others).map(start).buffered(look_ahead).boxed(),
         };
-        let first = stream::iter(std::iter::from_fn(next.clone()).take(alone)).then(start.clone());
-        let others = stream::iter(std::iter::from_fn(next)).map(start).buffered(look_ahead);
         first.chain(others).try_flatten().boxed()
     }
 

@@ -21,6 +21,7 @@ use crate::filter::Filter;
 use crate::load::{Loader, Site};
 use crate::malformed;
 use crate::options::Mode;
+use crate::prune::passes_whole;
 use crate::task::{Answer, Goal};
 use crate::top::Top;
 
@@ -48,18 +49,16 @@ impl<'a> RowGroupScan<'a> {
             return Err(malformed("no such row group"));
         }
         let columns = file.columns_of(group.number);
-        let request = &scan.request;
-        let read =
-            request.filter.iter().flat_map(Filter::columns).chain(request.projection.clone());
-        let nulls = |id| (id, (Source::nulls(request.table_schema.field(id).data_type()), None));
+        let constant =
+            |(&id, value): (&ColumnId, &ArrayRef)| (id, (Source::constant(value.clone()), None));
         let loader = Loader {
             shared: &scan.shared,
-            id: file.object.record.id,
-            object: Some(&file.object),
-            uses_cache: request.options.uses_cache(),
+            id: file.origin.id(),
+            origin: Some(&file.origin),
+            uses_cache: scan.request.options.uses_cache(),
             counters: &scan.counters,
             memory,
-            loaded: Mutex::new(read.filter(|id| !columns.contains_key(id)).map(nulls).collect()),
+            loaded: Mutex::new(file.constants.iter().map(constant).collect()),
         };
         let visit = uuid::Uuid::new_v4().as_u64_pair().1;
         Ok(Self { scan, file, group, columns, loader, visit, given_up: Mutex::default() })
@@ -84,12 +83,17 @@ impl<'a> RowGroupScan<'a> {
         let Some((filter, candidates)) = self.prune().await? else {
             return Ok(stream::empty().boxed());
         };
-        if let Some(node) = self.home(filter.as_ref()) {
+        let home = self.home(filter.as_ref());
+        if home.is_some() || self.scan.is_in_cloud() {
             let (filters, goal) =
                 (filter.iter().cloned().collect(), Goal::Groups(grouping.aggregate.clone()));
             let mut task =
                 self.task(filters, goal, self.scan.request.projection.clone(), &candidates);
-            if let Some(Answer { count, groups, .. }) = self.ask(node, &mut task).await {
+            let answer = match home {
+                Some(node) => self.ask(node, &mut task).await,
+                None => self.run_here(&task).await?,
+            };
+            if let Some(Answer { count, groups, .. }) = answer {
                 let found: usize = groups.iter().map(RecordBatch::num_rows).sum();
                 let is_many = found > MAX_BATCH_ROWS && found * Grouping::LEAST_REDUCTION > count;
                 if is_many && self.mode() == Mode::Auto {
@@ -125,6 +129,7 @@ impl<'a> RowGroupScan<'a> {
             Some(Filter::And(parts)) => parts,
             filter => filter.into_iter().collect(),
         };
+        parts.retain(|part| !passes_whole(part, self.file));
         parts.extend(hints);
         Ok(Some(((!parts.is_empty()).then(|| Filter::join(true, parts)), rows)))
     }
@@ -175,10 +180,12 @@ impl<'a> RowGroupScan<'a> {
             values.append(&mut self.project(missing, &rows).await?);
             values.extend(self.scan.row_number().map(|id| (id, self.row_numbers(rows))));
         }
-        let request = &self.scan.request;
-        let nulls = |id: ColumnId| Values::nulls(request.table_schema.field(id).data_type());
-        let column = |&id: &ColumnId| values.remove(&id).unwrap_or_else(|| nulls(id));
-        Ok(Rows { count, columns: request.projection.iter().map(column).collect() })
+        let column = |id: &ColumnId| match self.file.constants.get(id) {
+            Some(value) => Ok(Values::constant(value)),
+            None => values.remove(id).ok_or_else(|| malformed("a column is missing")),
+        };
+        let columns = self.scan.request.projection.iter().map(column).collect::<Result<_>>()?;
+        Ok(Rows { count, columns })
     }
 
     /// The rows to give. The last node to have a say projects its own columns in the same request.
@@ -243,7 +250,7 @@ impl<'a> RowGroupScan<'a> {
                 })
                 .collect();
             // Nodes in this process take turns, so that each sees only what the last has left.
-            if self.is_embedded() {
+            if self.scan.shared.store.is_embedded() {
                 requests.sort_by_key(|(_, _, task)| task.stored_bytes());
                 requests.truncate(1);
             }

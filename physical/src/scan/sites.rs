@@ -31,10 +31,6 @@ impl RowGroupScan<'_> {
         self.scan.request.options.pushdown
     }
 
-    pub(super) fn is_embedded(&self) -> bool {
-        self.scan.shared.store.own_node().is_none()
-    }
-
     /// Where tasks on the column run.
     pub(super) fn site_of(&self, id: ColumnId) -> Site {
         let column = self.columns.get(&id).filter(|_| self.mode() != Mode::Never)?;
@@ -43,7 +39,9 @@ impl RowGroupScan<'_> {
 
     /// Whether a cluster's coordinator has the chunk already, decoded.
     fn is_at_hand(&self, column: &Column) -> bool {
-        self.mode() == Mode::Auto && !self.is_embedded() && self.loader.is_cached(column)
+        self.mode() == Mode::Auto
+            && !self.scan.shared.store.is_embedded()
+            && self.loader.is_cached(column)
     }
 
     /// Where to aggregate the row group: its small columns are brought to its largest.
@@ -108,9 +106,15 @@ impl RowGroupScan<'_> {
             return Ok(answer);
         }
         task.terms = None;
+        self.run_here(&task)
+            .await?
+            .ok_or_else(|| internal_datafusion_err!("the coordinator declined"))
+    }
+
+    /// `None` only for groups that are too many to hold.
+    pub(super) async fn run_here(&self, task: &Task) -> Result<Option<Answer>> {
         let _taken = self.scan.shared.backlog.take_on(task.stored_bytes());
-        let outcome = task.run(&self.loader, None).await?;
-        outcome.ok_or_else(|| internal_datafusion_err!("the coordinator declined"))?.into_answer()
+        task.run(&self.loader, None).await?.map(|outcome| outcome.into_answer()).transpose()
     }
 
     /// `None` leaves the task's work, and the node's further work on this row group, to the coordinator.
@@ -163,7 +167,7 @@ impl RowGroupScan<'_> {
         store.is_ready(node).then_some(()).ok_or_else(silent)?;
         let _taken = self.scan.shared.backlog.take_on(task.stored_bytes());
         let outcome = task.run(&self.loader, Some(node)).await?;
-        if self.is_embedded() {
+        if store.is_embedded() {
             counters.traffic.add(task.exchanged_bytes(outcome.as_ref()));
         }
         outcome.map(|outcome| outcome.into_answer()).transpose()

@@ -79,7 +79,7 @@ fn check_chains(tokens: &[TokenWithSpan]) -> Result<()> {
 
 fn refuse_unsupported(statement: &Statement) -> Result<()> {
     match statement {
-        Statement::CreateExternalTable(_) | Statement::CopyTo(_) => {
+        Statement::CopyTo(_) => {
             plan_err!(
                 "SQL cannot read or write the server's files; use `facstore put` and `facstore get`"
             )
@@ -91,7 +91,7 @@ fn refuse_unsupported(statement: &Statement) -> Result<()> {
             ),
             _ => Ok(()),
         },
-        Statement::Reset(_) => Ok(()),
+        Statement::CreateExternalTable(_) | Statement::Reset(_) => Ok(()),
     }
 }
 

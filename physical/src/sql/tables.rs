@@ -45,9 +45,10 @@ impl Tables {
             reference.schema().unwrap_or(default_schema) == system::SCHEMA_NAME
         };
         // `select 1` and the system tables keep working while the catalog is out of reach.
-        let names = match references.iter().all(in_system) {
-            true => Names::default(),
-            false => context.shared.store.catalog().names().await.map_err(external)?,
+        let names = match &context.only {
+            Some((table, _)) => Names::only(table.name.clone()),
+            None if references.iter().all(in_system) => Names::default(),
+            None => context.shared.store.catalog().names().await.map_err(external)?,
         };
         let resolve = |reference: &TableReference| {
             names.resolve(reference.schema().unwrap_or(default_schema), reference.table()).ok()

@@ -57,7 +57,7 @@ impl Tasks {
         let loader = Loader {
             shared,
             id: task.object,
-            object: None,
+            origin: None,
             uses_cache: task.uses_cache,
             counters: &counters,
             memory: MemoryConsumer::new("task").register(shared.task_context.memory_pool()),

@@ -2,17 +2,17 @@
 
 use datafusion::common::{Result, plan_err};
 use datafusion::execution::SessionState;
-use datafusion::logical_expr::{CreateMemoryTable, DdlStatement, LogicalPlan};
+use datafusion::logical_expr::{CreateExternalTable, CreateMemoryTable, DdlStatement, LogicalPlan};
 use facstore_catalog::{
-    CatalogError, DEFAULT_SCHEMA, IfExists, Names, TableChange, ViewRecord, spelling,
+    CatalogError, DEFAULT_SCHEMA, IfExists, Names, TableChange, TableName, ViewRecord, spelling,
 };
 
 use super::files::{Files, columns_of};
 use super::{catalog_error, resolve, unsupported};
 use crate::context::Context;
-use crate::external;
 use crate::running::start;
 use crate::sql::CATALOG_NAME;
+use crate::{cloud, external};
 
 pub(super) async fn run(
     context: &Context,
@@ -39,6 +39,14 @@ pub(super) async fn run(
     let (outcome, if_exists) = match statement {
         DdlStatement::CreateMemoryTable(create) => {
             return create_table(context, state, &names, create).await;
+        }
+        DdlStatement::CreateExternalTable(create) => {
+            let name = resolve(&names, &create.name, default_schema)?;
+            let if_exists = policy(create.if_not_exists, create.or_replace)?;
+            if !is_wanted(&names, &name, if_exists)? {
+                return Ok(0);
+            }
+            (commit(external_table(context, name, if_exists, &create).await?).await, false)
         }
         DdlStatement::CreateView(create) if create.temporary => return Err(no_temporaries()),
         DdlStatement::CreateView(create) => {
@@ -119,12 +127,8 @@ async fn create_table(
     }
     let name = resolve(names, &create.name, &state.config_options().catalog.default_schema)?;
     let if_exists = policy(create.if_not_exists, create.or_replace)?;
-    match if_exists {
-        IfExists::Ignore if names.tables.contains(&name) => return Ok(0),
-        IfExists::Fail if names.tables.contains(&name) => {
-            return Err(external(CatalogError::Taken(format!("table {name}"))));
-        }
-        _ => {}
+    if !is_wanted(names, &name, if_exists)? {
+        return Ok(0);
     }
     let batches = start(state, &create.input).await?;
     // Only a column that was declared NOT NULL is, whatever the planner can prove of a query.
@@ -139,9 +143,44 @@ async fn create_table(
     files.write_all(batches).await?;
     let written = files.rows();
     Ok(files
-        .commit(&TableChange::Create { name, columns, if_exists })
+        .commit(&TableChange::Create { name, columns, if_exists, location: None })
         .await?
         .map_or(0, |_| written))
+}
+
+async fn external_table(
+    context: &Context,
+    name: TableName,
+    if_exists: IfExists,
+    create: &CreateExternalTable,
+) -> Result<TableChange> {
+    let is_plain = create.options.is_empty()
+        && create.order_exprs.is_empty()
+        && create.constraints.is_empty()
+        && create.column_defaults.is_empty()
+        && !(create.temporary || create.unbounded);
+    let ([url], true, true) = (&create.locations[..], is_plain, create.file_type == "PARQUET")
+    else {
+        return plan_err!(
+            "an external table is STORED AS PARQUET at one LOCATION, and takes nothing else but \
+             columns and PARTITIONED BY; a store's options come from the admin"
+        );
+    };
+    let given = Some(create.schema.inner()).filter(|given| !given.fields().is_empty());
+    let declared = given.map(columns_of).transpose()?.map(|(_, declared)| declared);
+    let partitioned_by = &create.table_partition_cols;
+    let (url, columns) =
+        cloud::describe(&context.shared, (&name, url), declared.as_deref(), partitioned_by).await?;
+    Ok(TableChange::Create { name, columns, if_exists, location: Some(url) })
+}
+
+/// Says early what the commit would: that the table is in the way, or is to be left alone.
+fn is_wanted(names: &Names, name: &TableName, if_exists: IfExists) -> Result<bool> {
+    match if_exists {
+        _ if !names.tables.contains(name) => Ok(true),
+        IfExists::Fail => Err(external(CatalogError::Taken(format!("table {name}")))),
+        other => Ok(other != IfExists::Ignore),
+    }
 }
 
 fn policy(if_not_exists: bool, or_replace: bool) -> Result<IfExists> {

@@ -16,6 +16,7 @@ use parquet::arrow::ArrowWriter;
 use parquet::basic::Compression;
 use parquet::file::properties::WriterProperties;
 
+use crate::column::ColumnId;
 use crate::external;
 
 /// Several row groups this small fit in a block, so nearly all stay whole on one node.
@@ -50,6 +51,7 @@ pub(super) fn columns_of(schema: &SchemaRef) -> Result<(Bytes, SchemaRef)> {
             without_panic(|| writer(schema)?.into_inner())?.map_err(|error| error.to_string())?;
         let shape = table_schema::shape(
             &Footer::inspect(Bytes::from(empty_file)).map_err(|error| error.to_string())?.0,
+            "",
         );
         let stored = table_schema::merge([&shape[..]]).map_err(|error| error.to_string())?;
         Ok::<_, String>((shape.into(), Arc::new(stored)))
@@ -78,11 +80,25 @@ pub(super) fn all_nullable(schema: &Schema) -> SchemaRef {
     Arc::new(Schema::new(fields.collect::<Vec<_>>()))
 }
 
+/// Where in a table new objects go.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Folder {
+    pub(super) prefix: String,
+    /// The columns that the folder's name gives, and its files leave out.
+    pub(super) given: Vec<ColumnId>,
+}
+
+impl Folder {
+    pub(super) fn top(table: &TableName) -> Self {
+        Self { prefix: table.prefix(), given: Vec::new() }
+    }
+}
+
 /// The new objects of one statement. None is visible before [`Self::commit`].
 pub(super) struct Files<'a> {
     store: &'a Store,
     writing: Writing<'a>,
-    prefix: String,
+    folder: Folder,
     schema: SchemaRef,
     open: Option<(ArrowWriter<Vec<u8>>, Spool)>,
     /// Set while the rows are to take the place of one object.
@@ -95,7 +111,7 @@ impl<'a> Files<'a> {
         Self {
             store,
             writing: store.begin_writing(),
-            prefix: table.prefix(),
+            folder: Folder::top(table),
             schema,
             open: None,
             key: None,
@@ -107,10 +123,10 @@ impl<'a> Files<'a> {
         self.rows
     }
 
-    /// Sends the rows that follow to one object with this key.
-    pub(super) async fn start_object(&mut self, key: &str) -> Result<()> {
+    /// Sends the rows that follow to this folder, and to just one object if given its key.
+    pub(super) async fn send_to(&mut self, folder: Folder, key: Option<&str>) -> Result<()> {
         self.close().await?;
-        self.key = Some(key.into());
+        (self.folder, self.key) = (folder, key.map(String::from));
         Ok(())
     }
 
@@ -126,12 +142,12 @@ impl<'a> Files<'a> {
         if batch.num_rows() == 0 {
             return Ok(());
         }
-        let batch = fitted(batch, &self.schema)?;
+        let kept = (0..self.schema.fields().len()).filter(|id| !self.folder.given.contains(id));
+        let batch = fitted(batch, &self.schema)?.project(&kept.collect::<Vec<_>>())?;
         let (writer, spool) = match &mut self.open {
             Some(open) => open,
-            closed => {
-                closed.insert((writer(&self.schema)?, self.store.spool().await.map_err(external)?))
-            }
+            closed => closed
+                .insert((writer(&batch.schema())?, self.store.spool().await.map_err(external)?)),
         };
         writer.write(&batch)?;
         self.rows += batch.num_rows() as u64;
@@ -152,7 +168,7 @@ impl<'a> Files<'a> {
     async fn close(&mut self) -> Result<()> {
         // Keys that sort by time keep a plain scan in the order of the writes.
         let key = self.key.take().unwrap_or_else(|| {
-            format!("{}part-{}.parquet", self.prefix, uuid::Uuid::now_v7().simple())
+            format!("{}part-{}.parquet", self.folder.prefix, uuid::Uuid::now_v7().simple())
         });
         let Some((writer, mut spool)) = self.open.take() else { return Ok(()) };
         spool.write(writer.into_inner()?.into()).await.map_err(external)?;

@@ -44,7 +44,7 @@ pub(crate) async fn ingest(
         }
         None => {
             let (columns, stored) = columns_of(&batches.schema())?;
-            (TableChange::Create { name: name.clone(), columns, if_exists }, stored)
+            (TableChange::Create { name: name.clone(), columns, if_exists, location: None }, stored)
         }
     };
 

@@ -5,6 +5,7 @@
 
 mod define;
 mod files;
+mod folders;
 mod ingest;
 mod rewrite;
 
@@ -112,6 +113,9 @@ async fn once(
     let Some(table) = target.downcast_ref::<StoredTable>() else {
         return plan_err!("{} is not a table that can be changed", dml.table_name);
     };
+    if table.snapshot.location.is_some() {
+        return Err(external(CatalogError::External(table.snapshot.name.clone())));
+    }
     let input = Arc::unwrap_or_clone(dml.input);
     match dml.op {
         WriteOp::Insert(op @ (InsertOp::Append | InsertOp::Overwrite)) => {

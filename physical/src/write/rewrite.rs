@@ -3,6 +3,7 @@
 //! The condition is evaluated once, by a query for the numbers of the rows that it selects. So it
 //! can hold subqueries or `random()`, and runs on the nodes like any other filter.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -16,7 +17,9 @@ use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder, SubqueryAlias, i
 use facstore_catalog::{CatalogError, ObjectRecord, TableChange, TableName};
 use futures::TryStreamExt;
 
-use super::files::{Files, OBJECT_BYTES, columns_of, fitted};
+use super::files::{Files, Folder, OBJECT_BYTES, columns_of, fitted};
+use super::folders::folders_of;
+use crate::column::ColumnId;
 use crate::context::Context;
 use crate::external;
 use crate::running::start;
@@ -31,6 +34,7 @@ pub(super) async fn change_rows(
     input: LogicalPlan,
     is_update: bool,
 ) -> Result<u64> {
+    let assigned = if is_update { assigned(&input, table) } else { Vec::new() };
     let numbered = LogicalPlanBuilder::from(with_row_numbers(input, table)?);
     let wanted = if is_update { numbered } else { numbered.project([ident(ROW_NUMBER)])? };
     let batches = start(state, &wanted.sort_by([ident(ROW_NUMBER)])?.build()?).await?;
@@ -50,7 +54,11 @@ pub(super) async fn change_rows(
         // An object that goes as a whole, as old ones do, is not even read.
         let kept_from = if is_update { rows.start } else { changes.skip_run(rows.clone()).await? };
         if kept_from < end {
-            files.start_object(&object.key).await?;
+            let folder = folders_of(table, std::slice::from_ref(object)).await?.swap_remove(0);
+            match folder.given.iter().any(|id| assigned.contains(id)) {
+                true => files.send_to(Folder::top(&snapshot.name), None).await?,
+                false => files.send_to(folder, Some(&object.key)).await?,
+            }
             let old = read(table, state, std::slice::from_ref(object)).await?;
             merge(old, rows.start, kept_from, &mut changes, is_update, &mut files).await?;
         }
@@ -60,6 +68,18 @@ pub(super) async fn change_rows(
         files.commit(&TableChange::Write { snapshot: snapshot.clone(), columns, remove }).await?;
     }
     Ok(changes.count)
+}
+
+/// The columns that an UPDATE may change.
+fn assigned(input: &LogicalPlan, table: &StoredTable) -> Vec<ColumnId> {
+    let is_kept = |id: ColumnId| {
+        let LogicalPlan::Projection(list) = input else { return false };
+        let value = list.expr.get(id).map(|value| value.clone().unalias());
+        value.is_some_and(|v| {
+            v.try_as_col().is_some_and(|c| c.name == *table.schema.field(id).name())
+        })
+    };
+    (0..table.schema.fields().len()).filter(|&id| !is_kept(id)).collect()
 }
 
 /// Writes one object's rows, numbered from `next`, with the changes made and in their old order.
@@ -190,7 +210,7 @@ async fn read(
     .await
 }
 
-/// Merges a table's small objects into large ones. Returns how many it merged.
+/// Merges a table's small objects into large ones, within each partition. Returns how many it merged.
 pub(crate) async fn compact(context: &Arc<Context>, typed: &str) -> Result<u64> {
     let (store, typed) = (&context.shared.store, TableName::parse(typed).map_err(external)?);
     let name = &store
@@ -204,17 +224,22 @@ pub(crate) async fn compact(context: &Arc<Context>, typed: &str) -> Result<u64> 
         let table =
             table.ok_or_else(|| external(CatalogError::Missing(format!("table {name}"))))?;
         let snapshot = table.snapshot.clone();
-        let remove: Vec<_> = snapshot
-            .objects
-            .iter()
-            .filter(|object| object.size() < SMALL_OBJECT_BYTES)
-            .cloned()
-            .collect();
-        if remove.len() < 2 {
+        let small = snapshot.objects.iter().filter(|object| object.size() < SMALL_OBJECT_BYTES);
+        let small: Vec<_> = small.cloned().collect();
+        let mut by_folder = BTreeMap::<_, Vec<_>>::new();
+        for (folder, object) in folders_of(&table, &small).await?.into_iter().zip(small) {
+            by_folder.entry(folder).or_default().push(object);
+        }
+        let (mut files, mut remove) =
+            (Files::new(store, name, snapshot.schema.clone()), Vec::new());
+        for (folder, objects) in by_folder.into_iter().filter(|(_, objects)| objects.len() > 1) {
+            files.send_to(folder, None).await?;
+            files.write_all(read(&table, &context.shared.base, &objects).await?).await?;
+            remove.extend(objects);
+        }
+        if remove.is_empty() {
             return Ok(0);
         }
-        let mut files = Files::new(store, name, snapshot.schema.clone());
-        files.write_all(read(&table, &context.shared.base, &remove).await?).await?;
         let (merged, columns) = (remove.len() as u64, columns_of(&snapshot.schema)?.0);
         files.commit(&TableChange::Write { snapshot, columns, remove }).await.map(|_| merged)
     })

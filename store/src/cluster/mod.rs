@@ -14,11 +14,12 @@ use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 use tonic::transport::{Channel, ClientTlsConfig, ServerTlsConfig};
 
-use crate::enrol::{Applicant, establish, members};
+use crate::disk::{self, create_dir_durably, is_url};
+use crate::enrol::{Applicant, establish, members, unlock};
 use crate::node::Node;
 use crate::peer::{Peer, Transport};
 use crate::wire::{Call, Request};
-use crate::{Config, Disk, LocalDisk, Result, Store, StoreError, blocking};
+use crate::{Config, Result, Store, StoreError, blocking};
 use rpc::{PeerService, Remote, Secret, WRONG_SECRET};
 pub use stages::StageChannel;
 
@@ -58,24 +59,35 @@ impl Membership {
 }
 
 impl Joining {
-    /// Joins as the node that `dir` holds. A blank one becomes the node that had this address, to
-    /// be refilled, or else a new node.
-    pub async fn start(self, dir: &Path, config: Config) -> Result<Arc<Store>> {
+    /// Joins as the node that `dir` holds, or `node_dir` if that is given. A blank one becomes the
+    /// node that had this address, to be refilled, or else a new node.
+    pub async fn start(
+        self,
+        dir: &Path,
+        node_dir: Option<&Path>,
+        config: Config,
+    ) -> Result<Arc<Store>> {
         if dir.join(crate::embedded::NODES_DIR).exists() {
             return Err(StoreError::Invalid(format!(
                 "{} holds an embedded store; give the node a directory of its own",
                 dir.display()
             )));
         }
-        let disk = LocalDisk::new(dir.join(NODE_DIR));
-        disk.create_dir("").map_err(|error| StoreError::io(dir.display(), error))?;
-        let applicant =
-            Applicant::new(Arc::new(disk.locked()?), self.address.clone(), self.zone.clone())?;
+        let place = node_dir.map_or_else(|| dir.join(NODE_DIR), Path::to_owned);
+        for local in [dir, &place].into_iter().filter(|place| !is_url(place)) {
+            create_dir_durably(local).map_err(|error| StoreError::io(local.display(), error))?;
+        }
+        let disk = disk::open("".as_ref(), &place, &config)?;
+        let applicant = Applicant::new(disk, self.address.clone(), self.zone.clone())?;
         let identity = applicant.found.as_ref().ok();
-        let (store_record, code) = establish(&self.catalog, identity, config.code).await?;
+        let (mut store_record, code) = establish(&self.catalog, identity, config.code).await?;
         let secret = Secret::new(&self.secret, &store_record.id);
-        let refuse =
-            |cause: String| StoreError::Invalid(format!("cannot use {}: {cause}", dir.display()));
+        let refuse = |cause: String| {
+            StoreError::Invalid(format!(
+                "cannot use {}: {cause}",
+                node_dir.unwrap_or(dir).display()
+            ))
+        };
         if applicant
             .found
             .as_ref()
@@ -87,8 +99,11 @@ impl Joining {
             self.check_claim(identity.node).await.map_err(|error| refuse(error.to_string()))?;
         }
         self.check_secret(&secret).await?;
+        let keys =
+            unlock(&self.catalog, &mut store_record, identity.as_slice(), &config.master_keys)
+                .await?;
 
-        let (record, files) = applicant.enrol(&self.catalog, &store_record, &[]).await?;
+        let (record, files) = applicant.enrol(&self.catalog, (&store_record, &keys), &[]).await?;
         files.adopt().map_err(|fault| refuse(fault.message))?;
         let mut store = Store::new(self.catalog, config, code, Arc::default());
         let node = Arc::new(Node {

@@ -9,11 +9,12 @@ use std::ops::Range;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use bytes::Bytes;
-use facstore_codec::{BlockId, FormatError, Manifest, ObjectId, block};
+use facstore_codec::block::{self, BlockFile};
+use facstore_codec::{BlockId, FormatError, Keyring, Manifest, ObjectId};
 
 use super::file_name::{SHARDS, shard, shard_dir};
 use super::{FileName, Identity, IdentityError};
-use crate::Disk;
+use crate::disk::{Disk, Listing, optional};
 use crate::wire::{Fault, FaultKind, File, MAX_PIECE_BYTES, WriteBlock};
 
 type Result<T> = std::result::Result<T, Fault>;
@@ -28,6 +29,7 @@ const EIO: i32 = 5;
 pub(crate) struct Files {
     disk: Arc<dyn Disk>,
     identity: Mutex<Identity>,
+    keys: Keyring,
     /// For each shard, a number that changes with every completed file.
     stamps: Vec<Mutex<u64>>,
 }
@@ -36,19 +38,12 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-fn optional<T>(result: io::Result<T>) -> io::Result<Option<T>> {
-    match result {
-        Err(error) if error.kind() == NotFound => Ok(None),
-        other => other.map(Some),
-    }
-}
-
 impl Files {
-    pub(crate) fn new(disk: Arc<dyn Disk>, identity: Identity) -> Self {
+    pub(crate) fn new(disk: Arc<dyn Disk>, identity: Identity, keys: Keyring) -> Self {
         // A random start keeps stamps from before a restart from matching.
         let start = uuid::Uuid::new_v4().as_u64_pair().1;
         let stamps = (0..SHARDS).map(|_| Mutex::new(start)).collect();
-        Self { disk, identity: Mutex::new(identity), stamps }
+        Self { disk, identity: Mutex::new(identity), keys, stamps }
     }
 
     pub(crate) fn identity(&self) -> MutexGuard<'_, Identity> {
@@ -106,17 +101,18 @@ impl Files {
         if !well_formed {
             return Err(FaultKind::Failed.because(format!("a piece of block {id} arrived damaged")));
         }
-        let mut bytes = if piece.offset == 0 { block::header(piece.block_len) } else { Vec::new() };
-        block::append_frames(&mut bytes, id, piece.offset, &piece.data);
-        let partial = FileName::Partial(id.object, piece.writer);
+        let file = BlockFile::new(id, piece.block_len, &self.keys, piece.writer)?;
+        let (offset, bytes) = file.frame(piece.offset, &piece.data);
+        // A file that was begun under another key, before a restart, must not be continued.
+        let partial = FileName::Partial(id.object, piece.writer ^ self.keys.current().unwrap_or(0));
         let name = (end == piece.block_len).then_some(FileName::Block(id));
-        self.write(partial, block::file_bytes(piece.offset), &bytes, name)
+        self.write(partial, offset, &bytes, name)
     }
 
     pub(super) fn write_manifest(&self, bytes: &[u8]) -> Result<()> {
         let id = Manifest::decode(bytes)?.id;
         let partial = FileName::Partial(id, uuid::Uuid::new_v4().as_u64_pair().1);
-        self.write(partial, 0, bytes, Some(FileName::Manifest(id)))
+        self.write(partial, 0, &self.keys.seal_manifest(id, bytes)?, Some(FileName::Manifest(id)))
     }
 
     /// Appends to `partial`, and completes it if given its final `name`.
@@ -165,26 +161,28 @@ impl Files {
             let _ = self.disk.append(&FileName::Damaged(id).path(), 0, &[]);
             FaultKind::Gone.because(format!("block {id}: {cause}"))
         };
-        let read = |range| match self.disk.read(&path, range) {
-            Err(error) if error.kind() == NotFound => {
-                self.check()?;
-                Err(FaultKind::Gone.because(format!("block {id} is missing")))
+        let unread = |error: io::Error| match error.kind() {
+            NotFound => {
+                let missing = FaultKind::Gone.because(format!("block {id} is missing"));
+                self.check().err().unwrap_or(missing)
             }
-            Err(error) if error.raw_os_error() == Some(EIO) => Err(damaged(&error)),
-            other => Ok(other?),
+            _ if error.raw_os_error() == Some(EIO) => damaged(&error),
+            _ => error.into(),
         };
-        let len =
-            block::parse_header(&read(0..block::HEADER_BYTES)?).map_err(|error| match error {
-                FormatError::Damaged { .. } => damaged(&error),
-                newer => newer.into(),
-            })?;
+        let head = self.disk.read_head(&path, block::MAX_HEADER_BYTES).map_err(unread)?;
+        let file = BlockFile::parse(id, &head, &self.keys).map_err(|error| match error {
+            FormatError::Damaged { .. } => damaged(&error),
+            sound => sound.into(),
+        })?;
+        let (len, ranges) = (file.block_bytes(), ranges.iter().filter(|range| !range.is_empty()));
+        if ranges.clone().any(|range| range.end > len) {
+            return Err(FaultKind::Failed.because(format!("block {id} has only {len} bytes")));
+        }
+        let in_file = ranges.clone().map(|range| file.file_range(range)).collect();
         let mut data = Vec::new();
-        for range in ranges.iter().filter(|range| !range.is_empty()) {
-            if range.end > len {
-                return Err(FaultKind::Failed.because(format!("block {id} has only {len} bytes")));
-            }
-            let frames = read(block::file_range(range, len))?;
-            let verified = block::unframe(frames, id, range).map_err(|error| damaged(&error))?;
+        for (range, frames) in ranges.zip(self.disk.read_each(&path, in_file)) {
+            let verified = file.unframe(frames.map_err(unread)?, range);
+            let verified = verified.map_err(|error| damaged(&error))?;
             if data.is_empty() {
                 data = verified;
             } else {
@@ -200,9 +198,17 @@ impl Files {
             let Some(bytes) = optional(self.disk.read(&path, 0..MAX_MANIFEST_BYTES))? else {
                 continue;
             };
-            match Manifest::decode(&bytes).map(|manifest| manifest.id == id) {
-                Ok(true) | Err(FormatError::Newer { .. }) => return Ok(Some(bytes.into())),
-                Ok(false) | Err(FormatError::Damaged { .. }) => {
+            let verify = |bytes: Bytes| match Manifest::decode(&bytes) {
+                Ok(manifest) if manifest.id != id => Err(FormatError::damaged("manifest", id)),
+                Ok(_) | Err(FormatError::Newer { .. }) => Ok(bytes),
+                Err(error) => Err(error),
+            };
+            match self.keys.open_manifest(id, bytes).and_then(verify) {
+                Ok(bytes) => return Ok(Some(bytes)),
+                Err(sound @ (FormatError::Newer { .. } | FormatError::Locked { .. })) => {
+                    return Err(sound.into());
+                }
+                Err(FormatError::Damaged { .. }) => {
                     tracing::warn!(node = self.identity().node, object = %id, "damaged manifest");
                     optional(self.disk.remove(&path))?;
                 }
@@ -225,7 +231,8 @@ impl Files {
     pub(super) fn delete(&self, ids: &[ObjectId]) -> Result<()> {
         self.check()?;
         for shard in shards_of(ids) {
-            let mut doomed = self.list(shard)?;
+            let mut doomed =
+                ours(shard, optional(self.disk.list(&shard_dir(shard)))?.unwrap_or_default());
             doomed.retain(|(name, _)| ids.contains(&name.object()));
             // Until the blocks are gone, a retired manifest says that they are garbage.
             doomed.sort_by_key(|(name, _)| matches!(name, FileName::Retired(_)));
@@ -255,30 +262,27 @@ impl Files {
 
     /// The files of some shards from `first` on, and the shard to go on from.
     pub(super) fn inventory(&self, first: u32) -> Result<(Vec<File>, Option<u32>)> {
-        let dirs: BTreeSet<String> =
-            optional(self.disk.list(""))?.into_iter().flatten().map(|(name, _)| name).collect();
-        let mut shards = (first as usize..SHARDS).filter(|&shard| dirs.contains(&shard_dir(shard)));
+        let shards = first as usize..SHARDS;
+        let stamps: Vec<_> = shards.clone().map(|shard| *lock(&self.stamps[shard])).collect();
+        let dirs: Vec<_> = shards.clone().map(shard_dir).collect();
+        let listings = self.disk.list_each(&dirs, INVENTORY_FILES)?;
+        let next = shards.clone().nth(listings.len());
         let mut files = Vec::new();
-        while files.len() < INVENTORY_FILES
-            && let Some(shard) = shards.next()
-        {
-            let stamp = *lock(&self.stamps[shard]);
-            let listed = self.list(shard)?.into_iter();
+        for ((shard, stamp), listing) in shards.zip(stamps).zip(listings) {
+            let listed = ours(shard, listing).into_iter();
             files.extend(listed.map(|(name, len)| File { name: name.to_string(), len, stamp }));
         }
         // Checked last, since a disk that went away in the meantime lists as empty.
         self.check()?;
-        Ok((files, shards.next().map(|shard| shard as u32)))
+        Ok((files, next.map(|shard| shard as u32)))
     }
+}
 
-    /// Files that facstore did not name are not its business.
-    fn list(&self, in_shard: usize) -> Result<Vec<(FileName, u64)>> {
-        let entries = optional(self.disk.list(&shard_dir(in_shard)))?.unwrap_or_default();
-        let ours = entries
-            .into_iter()
-            .filter_map(|(name, len)| Some((name.parse::<FileName>().ok()?, len)));
-        Ok(ours.filter(|(name, _)| shard(name.object()) == in_shard).collect())
-    }
+/// Files that facstore did not name are not its business.
+fn ours(in_shard: usize, listing: Listing) -> Vec<(FileName, u64)> {
+    let named =
+        listing.into_iter().filter_map(|(name, len)| Some((name.parse::<FileName>().ok()?, len)));
+    named.filter(|(name, _)| shard(name.object()) == in_shard).collect()
 }
 
 fn shards_of(ids: &[ObjectId]) -> impl Iterator<Item = usize> {

@@ -3,8 +3,8 @@
 use std::io;
 
 use facstore_catalog::NodeRecord;
-use facstore_codec::FormatError;
 use facstore_codec::envelope::Format;
+use facstore_codec::{FormatError, WrappedKey};
 
 use crate::Disk;
 
@@ -27,6 +27,9 @@ pub(crate) struct Identity {
     pub(crate) code: String,
     #[prost(message, repeated, tag = "5")]
     pub(crate) members: Vec<NodeRecord>,
+    /// So that a lost catalog does not take the store's keys with it.
+    #[prost(message, repeated, tag = "6")]
+    pub(crate) keys: Vec<WrappedKey>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -48,7 +51,7 @@ impl IdentityError {
 
 impl Identity {
     pub(crate) fn read(disk: &dyn Disk) -> Result<Self, IdentityError> {
-        match disk.read(PATH, 0..MAX_BYTES) {
+        match disk.read_head(PATH, MAX_BYTES) {
             Ok(bytes) => Ok(FORMAT.open(&bytes)?),
             Err(error) if error.kind() == io::ErrorKind::NotFound => Err(IdentityError::Blank),
             Err(error) => Err(IdentityError::Unreadable(error)),

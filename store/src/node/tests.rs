@@ -14,7 +14,7 @@ async fn malformed_requests_are_refused_and_change_nothing() {
     let identity = Identity { node: 4, ..Identity::default() };
     identity.write(disk.as_ref()).unwrap();
     let node = Node {
-        files: Arc::new(Files::new(disk, identity)),
+        files: Arc::new(Files::new(disk, identity, Default::default())),
         queries: Arc::default(),
         activity: Arc::default(),
     };

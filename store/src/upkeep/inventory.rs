@@ -63,9 +63,7 @@ impl Inventory {
             return Condition::Intact;
         }
         self.judge(node, |files| {
-            files
-                .get(&FileName::Block(block))
-                .is_some_and(|file| file.len == block::file_bytes(len))
+            files.get(&FileName::Block(block)).is_some_and(|file| block::fits(file.len, len))
                 && !files.contains_key(&FileName::Damaged(block))
         })
     }

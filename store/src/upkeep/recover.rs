@@ -116,8 +116,8 @@ impl Store {
                     Ok(manifest) => {
                         drop(found.insert(manifest.id, locate(manifest, bytes.len(), &holders)?))
                     }
-                    Err(newer @ FormatError::Newer { .. }) => return Err(newer.into()),
                     Err(FormatError::Damaged { .. }) => {}
+                    Err(sound) => return Err(sound.into()),
                 }
             }
         }

@@ -1,0 +1,47 @@
+use object_store::Error;
+
+use crate::Location;
+
+/// A store's error page can be long.
+const MAX_CAUSE_BYTES: usize = 600;
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum CloudError {
+    #[error("{0}")]
+    Config(String),
+    #[error(
+        "{0:?} is not in a store that this server may use; \
+         an admin names those with --cloud-stores"
+    )]
+    NotAllowed(String),
+    #[error("{0} does not exist")]
+    NotFound(String),
+    #[error("{0} changed while it was being read; try again")]
+    Changed(String),
+    #[error("the store refuses access to {0}")]
+    Denied(String),
+    /// A later attempt may succeed.
+    #[error("unavailable, try again: {0}")]
+    Failed(String),
+}
+
+impl Location {
+    pub(crate) fn blame(&self, error: Error) -> CloudError {
+        let mut cause = error.to_string();
+        cause.truncate(cause.floor_char_boundary(MAX_CAUSE_BYTES));
+        let denied = || CloudError::Denied(format!("{self}: {cause}"));
+        match error {
+            Error::NotFound { .. } => CloudError::NotFound(self.to_string()),
+            Error::Precondition { .. } => CloudError::Changed(self.to_string()),
+            Error::PermissionDenied { .. } | Error::Unauthenticated { .. } => denied(),
+            // A failed listing has its status only in its text.
+            _ if has_status(&error, "403") || has_status(&error, "401") => denied(),
+            _ if has_status(&error, "404") => CloudError::NotFound(self.to_string()),
+            _ => CloudError::Failed(format!("{self}: {cause}")),
+        }
+    }
+}
+
+pub(crate) fn has_status(error: &Error, status: &str) -> bool {
+    error.to_string().contains(&format!("non-2xx status code: {status} "))
+}

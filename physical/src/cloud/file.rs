@@ -1,0 +1,130 @@
+//! One version of a Parquet file in a cloud store, with what has been read of its end.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use datafusion::common::{Result, exec_datafusion_err};
+use facstore_cloud::{Blob, CloudError};
+use facstore_codec::parquet_file::{Footer, ParquetError, TAIL_BYTES, footer_range};
+use facstore_codec::{ObjectId, table_schema};
+use facstore_store::Traffic;
+use moka::sync::Cache;
+
+use crate::external;
+
+const CACHE_BYTES: u64 = 256 << 20;
+/// Holds most footers, and takes no longer to read than their length alone.
+const FIRST_READ_BYTES: u64 = 64 << 10;
+/// Larger page indexes are read as they are needed.
+const MAX_INDEXES_BYTES: u64 = 4 << 20;
+
+#[derive(Debug)]
+pub(crate) struct CloudFile {
+    pub(crate) blob: Blob,
+    /// Stands for these very bytes, as the id of a stored object does.
+    pub(crate) id: ObjectId,
+    pub(crate) footer: Arc<Footer>,
+    /// Of its own columns, without those of its folders.
+    pub(super) shape: Vec<u8>,
+    /// The page indexes and their offset. They would cost each row group a round trip.
+    indexes: (u64, Bytes),
+}
+
+/// `None` is kept for a file that is not Parquet.
+#[derive(Debug)]
+pub(crate) struct CloudFiles(Cache<ObjectId, Option<Arc<CloudFile>>>);
+
+impl Default for CloudFiles {
+    fn default() -> Self {
+        let weigh = |_: &ObjectId, file: &Option<Arc<CloudFile>>| {
+            let held = file.iter().map(|f| f.footer.metadata.memory_size() + f.indexes.1.len());
+            (held.sum::<usize>() + 2048).try_into().unwrap_or(u32::MAX)
+        };
+        Self(Cache::builder().max_capacity(CACHE_BYTES).weigher(weigh).build())
+    }
+}
+
+impl CloudFiles {
+    pub(super) async fn open(&self, blob: &Blob) -> Result<Option<Arc<CloudFile>>> {
+        let Blob { location, name, size, etag, modified_micros } = blob;
+        let version = format!("{:?}", (location.to_string(), name, size, etag, modified_micros));
+        let id = ObjectId::of_text(&version);
+        if let Some(known) = self.0.get(&id) {
+            return Ok(known);
+        }
+        let file = CloudFile::open(blob, id).await?.map(Arc::new);
+        self.0.insert(id, file.clone());
+        Ok(file)
+    }
+}
+
+impl CloudFile {
+    async fn open(blob: &Blob, id: ObjectId) -> Result<Option<Self>> {
+        let unreadable = |cause: ParquetError| exec_datafusion_err!("{}: {cause}", blob.location);
+        let read_one = async |range| {
+            Ok::<_, datafusion::common::DataFusionError>(read(blob, &[range]).await?.swap_remove(0))
+        };
+        let start = blob.size.saturating_sub(FIRST_READ_BYTES);
+        let end = (start, read_one(start..blob.size).await?);
+        let from_end = async |range: Range<u64>| match part(&end, &range) {
+            Some(bytes) => Ok(Bytes::copy_from_slice(&bytes)),
+            None => read_one(range).await,
+        };
+        let tail = from_end(blob.size.saturating_sub(TAIL_BYTES)..blob.size).await?;
+        let range = match footer_range(&tail, blob.size) {
+            Ok(range) => range,
+            // Notes may lie among a table's files, but broken Parquet must not pass for one.
+            Err(cause) => {
+                let is_meant = blob.location.to_string().to_lowercase().ends_with(".parquet")
+                    || from_end(0..blob.size.min(3)).await? == "PAR";
+                return if is_meant { Err(unreadable(cause)) } else { Ok(None) };
+            }
+        };
+        let footer =
+            Footer::parse(&from_end(range.clone()).await?, blob.size).map_err(unreadable)?;
+        let offsets =
+            footer.chunks().flat_map(|(_, c)| [c.column_index_offset(), c.offset_index_offset()]);
+        let first = offsets.flatten().filter_map(|offset| u64::try_from(offset).ok()).min();
+        let is_near =
+            |first: &u64| *first < range.start && range.start - first <= MAX_INDEXES_BYTES;
+        let indexes = match first.filter(is_near) {
+            Some(first) => (first, from_end(first..range.start).await?),
+            None => (0, Bytes::new()),
+        };
+        let shape = table_schema::shape(&footer, "");
+        Ok(Some(Self { blob: blob.clone(), id, footer: Arc::new(footer), shape, indexes }))
+    }
+
+    pub(crate) async fn read(
+        &self,
+        ranges: &[Range<u64>],
+        traffic: &Traffic,
+    ) -> Result<Vec<Bytes>> {
+        let held = |range: &Range<u64>| match range.is_empty() {
+            true => Some(Bytes::new()),
+            false => part(&self.indexes, range),
+        };
+        if let Some(all) = ranges.iter().map(held).collect() {
+            return Ok(all);
+        }
+        traffic.add(ranges.iter().map(|range| range.end - range.start).sum());
+        read(&self.blob, ranges).await
+    }
+}
+
+fn part((start, bytes): &(u64, Bytes), range: &Range<u64>) -> Option<Bytes> {
+    let (from, to) = (range.start.checked_sub(*start)?, range.end.checked_sub(*start)?);
+    (to <= bytes.len() as u64).then(|| bytes.slice(from as usize..to as usize))
+}
+
+/// All of each range, of the version that was listed.
+async fn read(blob: &Blob, ranges: &[Range<u64>]) -> Result<Vec<Bytes>> {
+    let changed = || external(CloudError::Changed(blob.location.to_string()));
+    let found = match blob.location.read(blob.etag.as_deref(), ranges).await {
+        Err(CloudError::NotFound(_)) => return Err(changed()),
+        found => found.map_err(external)?,
+    };
+    let is_whole = found.iter().zip(ranges).all(|(bytes, r)| bytes.len() as u64 == r.end - r.start);
+    is_whole.then_some(found).ok_or_else(changed)
+}
