@@ -5,6 +5,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import encryption
 import failures
 import planning
 import pushdown
@@ -15,11 +16,14 @@ import traffic
 import transfer
 
 import clients
+import cloud
 from harness import report
 from harness.server import ROOT
 
 BENCHMARKS = {
     "speed": speed,
+    "cloud": cloud,
+    "encryption": encryption,
     "tpch": tpch_answers,
     "storage": storage,
     "pushdown": pushdown,
@@ -32,7 +36,7 @@ BENCHMARKS = {
 
 
 def main() -> None:
-    listing = "\n".join(f"  {name:10}{module.__doc__}" for name, module in BENCHMARKS.items())
+    listing = "\n".join(f"  {name:12}{module.__doc__}" for name, module in BENCHMARKS.items())
     parser = argparse.ArgumentParser(
         "bench/run", epilog=listing, formatter_class=argparse.RawDescriptionHelpFormatter
     )

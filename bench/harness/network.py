@@ -1,9 +1,12 @@
 """A network namespace for each node, with one link to its peers and one to etcd and clients."""
 
+import ctypes
 import os
 import subprocess
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 LINKS = {"outer": "10.70.0", "peer": "10.71.0"}
 
@@ -40,6 +43,21 @@ class Network:
             _ip(f"-n host{at} link set {bridge} up")
         outer, peer = (f"{subnet}.{at + 1}" for subnet in LINKS.values())
         return ["ip", "netns", "exec", f"host{at}"], outer, peer
+
+    def on_host(self, at: int) -> Callable[[Callable[[], Any]], Any]:
+        """Runs a function on the host's network. The sockets that it makes stay there."""
+
+        def enter_and_run(work: Callable[[], Any]) -> Any:
+            with open(f"/run/netns/host{at}") as namespace:
+                if ctypes.CDLL(None, use_errno=True).setns(namespace.fileno(), 0):
+                    raise OSError(ctypes.get_errno(), "cannot enter the host's network")
+            return work()
+
+        def run(work: Callable[[], Any]) -> Any:
+            with ThreadPoolExecutor(1) as thread:
+                return thread.submit(enter_and_run, work).result()
+
+        return run
 
     def plug(self, at: int, link: str, connected: bool) -> None:
         """An unplugged link drops packets silently, as a partition does."""

@@ -125,13 +125,18 @@ class _Listener(ThreadingHTTPServer):
 class Proxy:
     """Listens at one port on each of `hosts`. `decide` may be changed at any time."""
 
-    def __init__(self, upstream: str, hosts: Sequence[str] = ("127.0.0.1",)) -> None:
+    def __init__(
+        self,
+        upstream: str,
+        hosts: Sequence[str] = ("127.0.0.1",),
+        on_host: Callable[[Callable[[], Any]], Any] = lambda work: work(),
+    ) -> None:
         self.upstream, self.port = upstream.removeprefix("http://"), free_port()
         self.url = f"http://{hosts[0]}:{self.port}"
         self.decide: Callable[[Request], Fate] = lambda _: Fate()
         self.requests: list[Request] = []
         self.lock, self.in_flight = threading.Lock(), 0
-        self.listeners = [_Listener((host, self.port), _Handler) for host in hosts]
+        self.listeners = on_host(lambda: [_Listener((at, self.port), _Handler) for at in hosts])
         for listener in self.listeners:
             listener.proxy = self
             threading.Thread(target=listener.serve_forever, args=(0.05,), daemon=True).start()

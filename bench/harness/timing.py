@@ -39,7 +39,7 @@ def geometric_mean(runs: Iterable[Runs]) -> float:
     return statistics.geometric_mean(each.p50 for each in runs)
 
 
-def _cpu_seconds(processes: list[int]) -> float:
+def cpu_seconds(processes: list[int]) -> float:
     # Linux names the clock of a process's CPU time by its id.
     return sum(time.clock_gettime(~pid << 3 | 2) for pid in processes)
 
@@ -55,10 +55,10 @@ def run_once(
     processes = engine.processes()
     for pid in processes:
         Path(f"/proc/{pid}/clear_refs").write_text("5")
-    cpu, sent = _cpu_seconds(processes), link_bytes()
+    cpu, sent = cpu_seconds(processes), link_bytes()
     seconds, answer = engine.run(query.sql, query.is_ordered)
     runs.seconds.append(seconds)
-    runs.cpu_seconds.append(_cpu_seconds(processes) - cpu)
+    runs.cpu_seconds.append(cpu_seconds(processes) - cpu)
     runs.link_bytes.append(link_bytes() - sent)
     runs.peak_bytes = max(runs.peak_bytes, *map(_peak_bytes, processes))
     if difference := answer.difference(expected):

@@ -174,7 +174,11 @@ def test_select_runs_the_pushdown_on_one_object(gateway, s3):
     assert text == '1,"name, ""1"""\n2,\n'
     with gateway.connect() as connection:
         logged = last_query(connection)
-    assert (logged["sql"], logged["user_name"], logged["bytes_scanned"]) == (sql, ACCESS_KEY, scanned)
+    assert (logged["sql"], logged["user_name"], logged["bytes_scanned"]) == (
+        sql,
+        ACCESS_KEY,
+        scanned,
+    )
     assert logged["chunks_filtered"] == 1 and logged["chunks_pruned"] == 18
 
     odd = {"FieldDelimiter": ";", "RecordDelimiter": "\r\n", "QuoteFields": "ALWAYS"}
