@@ -227,6 +227,9 @@ pub(crate) struct StorageOptions {
     /// Serve the S3 API at this address
     #[arg(long, value_name = "ADDR")]
     pub(crate) s3_listen: Option<String>,
+    /// A host name of the S3 API, so that clients may also reach a bucket as BUCKET.NAME
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
+    pub(crate) s3_domain: Vec<String>,
     /// An S3 key that may read and write, beside those of the users
     #[arg(long, value_name = "TEXT")]
     pub(crate) s3_access_key: Option<String>,

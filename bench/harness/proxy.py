@@ -19,6 +19,7 @@ OWN_HEADERS = {"connection", "content-length", "date", "server", "transfer-encod
 class Request:
     method: str
     path: str
+    header_names: Sequence[str]
     range_bytes: int
     # The proxy's own address that it came to, and the client's port, which stands for a connection.
     address: str
@@ -65,7 +66,9 @@ class _Handler(BaseHTTPRequestHandler):
         with proxy.lock:
             proxy.in_flight += 1
             place = (self.connection.getsockname()[0], self.client_address[1])
-            request = Request(self.command, self.path, size, *place, proxy.in_flight)
+            request = Request(
+                self.command, self.path, self.headers.keys(), size, *place, proxy.in_flight
+            )
             proxy.requests.append(request)
             fate = proxy.decide(request)
         try:

@@ -151,11 +151,14 @@ impl Catalog {
                 if removed.len() != ids.len() {
                     return Err(CatalogError::Conflict(name.clone()));
                 }
+                let own_columns = table_schema::keeping_folders(columns, table.all_shapes());
+                let own_columns =
+                    own_columns.map_err(|error| CatalogError::Invalid(error.to_string()))?.into();
                 removed
                     .iter()
                     .filter_map(|object| object.shape)
                     .for_each(|shape| table.remove(shape));
-                TableRecord { own_columns: columns.clone(), ..table }
+                TableRecord { own_columns, ..table }
             }
             _ => return Err(CatalogError::Conflict(name.clone())),
         };

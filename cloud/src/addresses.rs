@@ -5,12 +5,15 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::net::{IpAddr, SocketAddr};
+use std::pin::Pin;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
+use futures::stream::try_unfold;
 use http::{Method, StatusCode};
-use http_body_util::BodyExt;
+use http_body::{Body, Frame};
+use http_body_util::StreamBody;
 use object_store::client::{
     HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpResponse,
     HttpResponseBody, HttpService,
@@ -22,7 +25,9 @@ use crate::lock;
 use crate::model::Model;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
-const SILENCE_TIMEOUT: Duration = Duration::from_secs(30);
+const SILENCE_TIMEOUT: Duration = Duration::from_secs(15);
+/// An upload has that, and the time that it takes at this many bytes a second.
+const SLOWEST_UPLOAD: usize = 100_000;
 /// S3 names other addresses each time that it is asked.
 const LOOK_UP_EVERY: Duration = Duration::from_secs(30);
 const KEEP_UNNAMED_FOR: Duration = Duration::from_secs(120);
@@ -99,19 +104,35 @@ impl HttpService for Spread {
         let client = client.get_or_try_init(|| async { self.client(&name, ip) }).await?;
         visit.began = Instant::now();
         visit.received = (request.method() == Method::GET).then_some(0);
-        let reply = client.call(request).await.inspect_err(|error| {
-            visit.failed = matches!(error.kind(), HttpErrorKind::Connect | HttpErrorKind::Timeout);
-        })?;
+        let sending =
+            Duration::from_secs((request.body().content_length() / SLOWEST_UPLOAD) as u64);
+        let reply =
+            within(SILENCE_TIMEOUT + sending, client.call(request)).await.inspect_err(|error| {
+                visit.failed =
+                    matches!(error.kind(), HttpErrorKind::Connect | HttpErrorKind::Timeout);
+            })?;
         if matches!(reply.status(), StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE)
         {
             visit.model.throttled();
         }
-        let count = move |frame: http_body::Frame<bytes::Bytes>| {
-            visit.count(frame.data_ref().map_or(0, |data| data.len() as u64));
-            frame
+        let next = |(mut body, mut visit): (HttpResponseBody, Visit)| async move {
+            let frame = std::future::poll_fn(|waker| Pin::new(&mut body).poll_frame(waker));
+            let frame = within(SILENCE_TIMEOUT, async { frame.await.transpose() }).await?;
+            let len = frame.as_ref().and_then(Frame::data_ref).map_or(0, |data| data.len() as u64);
+            visit.received = visit.received.map(|so_far| so_far + len);
+            Ok(frame.map(|frame| (frame, (body, visit))))
         };
-        Ok(reply.map(|body| HttpResponseBody::new(body.map_frame(count))))
+        Ok(reply
+            .map(|body| HttpResponseBody::new(StreamBody::new(try_unfold((body, visit), next)))))
     }
+}
+
+async fn within<T>(
+    time: Duration,
+    work: impl Future<Output = Result<T, HttpError>>,
+) -> Result<T, HttpError> {
+    let outcome = tokio::time::timeout(time, work).await;
+    outcome.map_err(|late| HttpError::new(HttpErrorKind::Timeout, late))?
 }
 
 impl Spread {
@@ -135,8 +156,7 @@ impl Spread {
             .http1_only()
             .redirect(reqwest::redirect::Policy::none())
             .https_only(!self.allows_http)
-            .connect_timeout(CONNECT_TIMEOUT)
-            .read_timeout(SILENCE_TIMEOUT);
+            .connect_timeout(CONNECT_TIMEOUT);
         if let Some(ip) = ip {
             builder = builder.resolve(name, SocketAddr::new(ip, 0));
         }
@@ -203,12 +223,6 @@ fn median(values: impl Iterator<Item = f64>) -> Option<f64> {
     let mut values: Vec<_> = values.collect();
     values.sort_by(f64::total_cmp);
     values.get(values.len().saturating_sub(1) / 2).copied()
-}
-
-impl Visit {
-    fn count(&mut self, bytes: u64) {
-        self.received = self.received.map(|so_far| so_far + bytes);
-    }
 }
 
 impl Drop for Visit {

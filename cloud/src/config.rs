@@ -7,7 +7,7 @@ use std::time::Duration;
 use object_store::aws::AmazonS3Builder;
 use object_store::azure::MicrosoftAzureBuilder;
 use object_store::gcp::GoogleCloudStorageBuilder;
-use object_store::{BackoffConfig, ClientConfigKey, ClientOptions, ObjectStore, RetryConfig};
+use object_store::{BackoffConfig, ClientConfigKey, ObjectStore, RetryConfig};
 use toml::{Table, Value};
 
 use crate::addresses::Connector;
@@ -22,8 +22,21 @@ const RETRY: RetryConfig = RetryConfig {
         base: 2.0,
     },
     max_retries: 8,
-    retry_timeout: Duration::from_secs(10),
+    // Longer than one silence, so that a stalled request is made again.
+    retry_timeout: Duration::from_secs(20),
 };
+
+const ENDPOINTS: [&str; 4] = ["endpoint", "endpoint_url", "aws_endpoint", "aws_endpoint_url"];
+/// Parts of the names of the settings that say who is asking.
+const CREDENTIALS: [&str; 7] = [
+    "access_key",
+    "account_key",
+    "sas_",
+    "token",
+    "client_secret",
+    "service_account",
+    "credentials",
+];
 
 pub(crate) fn parse(text: &str) -> Result<Vec<Arc<Cloud>>> {
     let sections: Table = text.parse().map_err(|error: toml::de::Error| {
@@ -75,16 +88,24 @@ fn cloud(mut settings: Table) -> std::result::Result<Cloud, String> {
         (Some(_), _) => return Err("addresses needs at least one, and an endpoint by name".into()),
         (None, _) => None,
     };
+    texts.extend(is_http.then(|| ("allow_http".into(), "true".into())));
+    // This one would beat the file's endpoint if the environment had it.
+    let own =
+        texts.iter().find(|(key, _)| root.starts_with("s3:") && ENDPOINTS.contains(&&key[..]));
+    texts.extend(own.map(|(_, endpoint)| ("aws_endpoint_url_s3".into(), endpoint.clone())));
+    // A token from the environment must not go to a store that has keys of its own.
+    let has_credentials =
+        texts.iter().any(|(key, _)| CREDENTIALS.iter().any(|part| key.contains(part)));
     let connector = Connector { model: model.clone(), fixed };
 
     // The three builders have the same methods, but no trait in common.
     macro_rules! client {
         ($builder:ty) => {{
-            let mut builder = <$builder>::from_env()
-                .with_url(root)
-                .with_retry(RETRY)
-                .with_client_options(ClientOptions::new().with_allow_http(is_http))
-                .with_http_connector(connector);
+            let mut builder =
+                if has_credentials { <$builder>::new() } else { <$builder>::from_env() }
+                    .with_url(root)
+                    .with_retry(RETRY)
+                    .with_http_connector(connector);
             for (key, value) in texts {
                 let known = key.parse().map_err(|_| format!("unknown setting {key:?}"))?;
                 builder = builder.with_config(known, value);

@@ -32,6 +32,9 @@ impl Location {
         let denied = || CloudError::Denied(format!("{self}: {cause}"));
         match error {
             Error::NotFound { .. } => CloudError::NotFound(self.to_string()),
+            Error::InvalidPath { .. } => {
+                CloudError::Config(format!("{self} holds a key that cannot be read: {cause}"))
+            }
             Error::Precondition { .. } => CloudError::Changed(self.to_string()),
             Error::PermissionDenied { .. } | Error::Unauthenticated { .. } => denied(),
             // A failed listing has its status only in its text.

@@ -15,11 +15,31 @@ use crate::{CloudError, Location, Result};
 
 /// A hedge can be late too.
 const MAX_HEDGES: usize = 2;
-/// The library retries most failures itself, but not every cut connection.
+/// The library retries most failures itself, but not every cut connection, nor a late one.
 const MAX_ATTEMPTS: usize = 4;
 const RETRY_WITHIN: Duration = Duration::from_secs(5);
 /// A body is late if it is on course to take this many times what it should.
 const LATE_FACTOR: f64 = 2.0;
+
+pub(crate) struct Attempts {
+    began: Instant,
+    failed: usize,
+}
+
+impl Default for Attempts {
+    fn default() -> Self {
+        Self { began: Instant::now(), failed: 0 }
+    }
+}
+
+impl Attempts {
+    pub(crate) fn allow_another(&mut self, after: &CloudError) -> bool {
+        tracing::debug!("a request failed: {after}");
+        self.failed += 1;
+        let has_time = self.failed == 1 || self.began.elapsed() < RETRY_WITHIN;
+        matches!(after, CloudError::Failed(_)) && self.failed < MAX_ATTEMPTS && has_time
+    }
+}
 
 /// How far one attempt has come.
 pub(crate) struct Progress {
@@ -58,7 +78,7 @@ pub(crate) async fn hedged<T, F: Future<Output = Result<T>>>(
     model.count_request();
     let mut newest = Progress::new(kind);
     let mut running = FuturesUnordered::from_iter([attempt(newest.clone())]);
-    let (began, mut hedges, mut attempts) = (Instant::now(), 0, 1);
+    let (mut attempts, mut hedges) = (Attempts::default(), 0);
     let mut seconds_per_byte = model.seconds_per_byte();
     loop {
         let patience = model.patience(kind);
@@ -67,12 +87,7 @@ pub(crate) async fn hedged<T, F: Future<Output = Result<T>>>(
             biased;
             Some(outcome) = running.next() => match outcome {
                 Err(CloudError::Failed(_)) if !running.is_empty() => continue,
-                Err(CloudError::Failed(cause))
-                    if attempts < MAX_ATTEMPTS && began.elapsed() < RETRY_WITHIN =>
-                {
-                    tracing::debug!("trying again: {cause}");
-                    attempts += 1;
-                }
+                Err(error) if attempts.allow_another(&error) => {}
                 outcome => return outcome,
             },
             () = tokio::time::sleep(pause), if hedges < MAX_HEDGES => {

@@ -23,6 +23,9 @@ pub use location::{Blob, Location};
 
 type Result<T> = std::result::Result<T, CloudError>;
 
+/// Above any store's longest key.
+const MAX_URL_BYTES: usize = 4096;
+
 /// All requests share these few threads, where no query can hold them up.
 static NETWORK: LazyLock<Runtime> = LazyLock::new(|| {
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
@@ -68,9 +71,11 @@ impl Clouds {
     }
 }
 
-/// The root and the key, which is taken as it is written. It may not have a `..` or `.` part.
+/// The root and the key, which is taken as it is written. It may not have a `..` or `.` part,
+/// nor a backslash, which Azure takes for a slash.
 fn split(url: &str) -> Option<(&str, Path)> {
-    let (_, rest) = url.split_once("://")?;
+    let (_, rest) =
+        url.split_once("://").filter(|_| url.len() <= MAX_URL_BYTES && !url.contains('\\'))?;
     let (root, path) = url.split_at(url.len() - rest.len() + rest.find('/').unwrap_or(rest.len()));
     Some((root, Path::parse(path).ok()?))
 }
@@ -105,6 +110,7 @@ mod tests {
             "s3://lake/opened",
             "s3://lake/open/../closed",
             "s3://lake/open//x",
+            "s3://lake/open/..\\closed",
             "s3://lake.example/open",
             "s3://lake@other/open",
             "gs://lake/open",

@@ -11,7 +11,7 @@ use futures::stream::{self, StreamExt, TryStreamExt};
 use object_store::path::Path;
 use object_store::{ObjectMeta, ObjectStoreExt};
 
-use crate::fetch::{Progress, hedged};
+use crate::fetch::{Attempts, Progress, hedged};
 use crate::model::Kind;
 use crate::{Cloud, CloudError, Result, on_network};
 
@@ -72,7 +72,8 @@ impl Location {
 
     /// The object with just this key.
     pub async fn head(&self) -> Result<Blob> {
-        self.once(async |this| Ok(this.blob(this.cloud.client.head(&this.path).await?))).await
+        self.retried(|this| async move { Ok(this.blob(this.cloud.client.head(&this.path).await?)) })
+            .await
     }
 
     /// For a range that may be far longer than the object. It takes one request, without waiting.
@@ -83,6 +84,10 @@ impl Location {
 
     /// The object appears whole or not at all.
     pub async fn upload(&self, file: Arc<File>, len: u64) -> Result<()> {
+        self.retried(|this| this.send(file.clone(), len)).await
+    }
+
+    async fn send(self, file: Arc<File>, len: u64) -> object_store::Result<()> {
         let step = PART_BYTES.max(len.div_ceil(MAX_PARTS));
         let read = move |start: u64| {
             let mut part = vec![0; step.min(len - start) as usize];
@@ -90,48 +95,51 @@ impl Location {
             let failed = |error| object_store::Error::Generic { store: "local", source: error };
             read.map(|()| part.into()).map_err(|error| failed(error.into()))
         };
-        self.once(async move |this| {
-            if len <= step {
-                return this.cloud.client.put(&this.path, read(0)?).await.map(drop);
-            }
-            let mut upload = this.cloud.client.put_multipart(&this.path).await?;
-            let parts = stream::iter((0..len).step_by(step as usize)).map(read);
-            let sending = parts.map_ok(|part| upload.put_part(part));
-            let sent: object_store::Result<()> =
-                sending.try_buffer_unordered(PARTS_IN_FLIGHT).try_collect().await;
-            let outcome = match sent {
-                Ok(()) => upload.complete().await.map(drop),
-                failed => failed,
-            };
-            if outcome.is_err() {
-                // If this fails too, the parts stay until the bucket's own rules remove them.
-                let _ = upload.abort().await;
-            }
-            outcome
-        })
-        .await
+        if len <= step {
+            return self.cloud.client.put(&self.path, read(0)?).await.map(drop);
+        }
+        let mut upload = self.cloud.client.put_multipart(&self.path).await?;
+        let parts = stream::iter((0..len).step_by(step as usize)).map(read);
+        let sending = parts.map_ok(|part| upload.put_part(part));
+        let outcome = match sending.try_buffer_unordered(PARTS_IN_FLIGHT).try_collect().await {
+            Ok(()) => upload.complete().await.map(drop),
+            failed => failed,
+        };
+        if outcome.is_err() {
+            // If this fails too, the parts stay until the bucket's own rules remove them.
+            let _ = upload.abort().await;
+        }
+        outcome
     }
 
     /// Within one store.
     pub async fn copy_to(&self, target: &Self) -> Result<()> {
-        let target = target.path.clone();
-        self.once(async move |this| this.cloud.client.copy(&this.path, &target).await).await
+        let copy =
+            |this: Self, target| async move { this.cloud.client.copy(&this.path, &target).await };
+        self.retried(|this| copy(this, target.path.clone())).await
     }
 
     /// Succeeds if there is no such object.
     pub async fn delete(&self) -> Result<()> {
-        match self.once(async |this| this.cloud.client.delete(&this.path).await).await {
+        match self.retried(|this| async move { this.cloud.client.delete(&this.path).await }).await {
             Err(CloudError::NotFound(_)) => Ok(()),
             outcome => outcome,
         }
     }
 
-    async fn once<T: Send + 'static, F>(&self, request: impl FnOnce(Self) -> F) -> Result<T>
+    /// `request` must be safe to repeat.
+    async fn retried<T: Send + 'static, F>(&self, request: impl Fn(Self) -> F) -> Result<T>
     where
         F: Future<Output = object_store::Result<T>> + Send + 'static,
     {
-        let (this, request) = (self.clone(), request(self.clone()));
-        on_network(async move { request.await.map_err(|error| this.blame(error)) }).await
+        let mut attempts = Attempts::default();
+        loop {
+            let (this, attempt) = (self.clone(), request(self.clone()));
+            let outcome = on_network(async move { attempt.await.map_err(|e| this.blame(e)) }).await;
+            if !outcome.as_ref().is_err_and(|error| attempts.allow_another(error)) {
+                return outcome;
+            }
+        }
     }
 
     fn blob(&self, about: ObjectMeta) -> Blob {
@@ -140,7 +148,8 @@ impl Location {
             name: below.trim_start_matches('/').into(),
             location: Self { cloud: self.cloud.clone(), path: about.location },
             size: about.size,
-            etag: about.e_tag,
+            // It goes back in a header, where the library would panic at a line break.
+            etag: about.e_tag.filter(|etag| http::HeaderValue::from_str(etag).is_ok()),
             modified_micros: about.last_modified.timestamp_micros(),
         }
     }

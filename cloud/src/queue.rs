@@ -64,6 +64,8 @@ impl Cloud {
         {
             let (cloud, slot) = (self.clone(), self.model.admit(range.end - range.start));
             NETWORK.spawn(async move {
+                // Dropped in the opposite order, also by a panic.
+                let (_then, _slot) = (Dispatch(cloud), slot);
                 let source = served[0].source.clone();
                 let unwanted = join_all(served.iter_mut().map(|wanted| wanted.reply.closed()));
                 tokio::select! {
@@ -72,10 +74,17 @@ impl Cloud {
                     }
                     _ = unwanted => {}
                 }
-                drop(slot);
-                cloud.dispatch();
             });
         }
+    }
+}
+
+/// Gives the room that a request leaves to the next.
+struct Dispatch(Arc<Cloud>);
+
+impl Drop for Dispatch {
+    fn drop(&mut self) {
+        self.0.dispatch();
     }
 }
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, StringArray, new_null_array};
 use arrow::compute::{CastOptions, cast_with_options};
-use arrow::datatypes::{DataType, Field, Fields};
+use arrow::datatypes::{DataType, Field, Fields, TimeUnit};
 use arrow::error::ArrowError;
 use percent_encoding::percent_decode_str;
 
@@ -61,12 +61,18 @@ impl FolderColumn {
         [DataType::Int64, DataType::Date32].into_iter().find(prints_back).unwrap_or(DataType::Utf8)
     }
 
-    /// An array of one row.
+    /// An array of one row. Fails rather than drop a time of day or a digit.
     pub fn value(&self, data_type: &DataType) -> Result<ArrayRef, ArrowError> {
-        match &self.text {
-            Some(text) => strict(&text_array(text), data_type),
-            None => Ok(new_null_array(data_type, 1)),
-        }
+        let Some(text) = &self.text else { return Ok(new_null_array(data_type, 1)) };
+        let (given, value) = (text_array(text), strict(&text_array(text), data_type)?);
+        let finer = match data_type {
+            DataType::Date32 => DataType::Timestamp(TimeUnit::Microsecond, None),
+            DataType::Decimal128(..) => DataType::Decimal256(76, 38),
+            _ => return Ok(value),
+        };
+        let is_whole = *strict(&value, &finer)? == *strict(&given, &finer)?;
+        let lossy = || ArrowError::CastError(format!("{text:?} is not a value of {data_type}"));
+        is_whole.then_some(value).ok_or_else(lossy)
     }
 }
 

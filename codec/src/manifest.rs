@@ -21,6 +21,8 @@ pub struct Manifest {
     pub checksum: u32,
     pub plan: Plan,
     pub parquet: Option<ParquetPart>,
+    /// It began as Parquet does, but was truncated, corrupt or encrypted.
+    pub is_unreadable: bool,
     pub attributes: Attributes,
 }
 
@@ -81,6 +83,8 @@ struct Stored {
     parquet: Option<ParquetPart>,
     #[prost(message, optional, tag = "11")]
     attributes: Option<Attributes>,
+    #[prost(bool, tag = "12")]
+    is_unreadable: bool,
 }
 
 impl Manifest {
@@ -97,6 +101,7 @@ impl Manifest {
             extent_lengths,
             extent_slots,
             parquet: self.parquet.clone(),
+            is_unreadable: self.is_unreadable,
             attributes: Some(self.attributes.clone()).filter(|a| *a != Attributes::default()),
         })
     }
@@ -118,6 +123,7 @@ impl Manifest {
             checksum: stored.checksum,
             plan: Plan::from_stored(code, layout, runs).map_err(|e| FORMAT.damaged(e))?,
             parquet: stored.parquet,
+            is_unreadable: stored.is_unreadable,
             attributes: stored.attributes.unwrap_or_default(),
         })
     }

@@ -1,10 +1,11 @@
 //! What one statement carries from planning to its end.
 
 use std::collections::HashMap;
-use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
+use std::sync::{Arc, OnceLock};
 
 use datafusion::common::Result;
+use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use datafusion::execution::{SessionState, TaskContext};
 use facstore_catalog::{Table, TableName};
 use facstore_cloud::Blob;
@@ -64,10 +65,11 @@ pub(crate) struct Context {
     pub(crate) query: Arc<Query>,
     pub(crate) caller: Caller,
     pub(crate) views_expanded: AtomicUsize,
-    /// Set for a statement that sees no other table.
+    /// Set for a statement that sees no other stored table.
     pub(crate) only: Option<Snapshot>,
     snapshots: Memo<TableName, Option<Snapshot>>,
     listings: Memo<String, Arc<[Blob]>>,
+    footer_memory: OnceLock<MemoryReservation>,
 }
 
 impl Context {
@@ -76,8 +78,17 @@ impl Context {
     }
 
     fn seeing_all(shared: Arc<Shared>, query: Arc<Query>, caller: Caller) -> Self {
-        let (snapshots, listings) = Default::default();
-        Self { shared, query, caller, views_expanded: 0.into(), only: None, snapshots, listings }
+        let (snapshots, listings, footer_memory) = Default::default();
+        Self {
+            shared,
+            query,
+            caller,
+            views_expanded: 0.into(),
+            only: None,
+            snapshots,
+            listings,
+            footer_memory,
+        }
     }
 
     pub(crate) fn seeing_only(&self, table: Table, pin: Pin) -> Arc<Self> {
@@ -101,6 +112,11 @@ impl Context {
             Ok(opened.map(|(table, pin)| (table, Arc::new(pin))))
         };
         snapshot.get_or_try_init(open).await.cloned()
+    }
+
+    pub(crate) fn footer_memory(&self) -> &MemoryReservation {
+        let pool = self.shared.task_context.memory_pool();
+        self.footer_memory.get_or_init(|| MemoryConsumer::new("footers").register(pool))
     }
 
     /// And one state of a location in a cloud store.

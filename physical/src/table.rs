@@ -87,8 +87,7 @@ impl TableProvider for StoredTable {
         if let Some(location) = &self.snapshot.location {
             let (blobs, table) =
                 (self.context.listing(&location.url).await?, (&self.snapshot.name, location));
-            cloud_files =
-                cloud::files(&self.context.shared, table, &blobs, filter.as_ref()).await?;
+            cloud_files = cloud::files(&self.context, table, &blobs, filter.as_ref()).await?;
         }
         let request = ScanRequest {
             label: format!("table={}{}", self.snapshot.name, condition.unwrap_or_default()),

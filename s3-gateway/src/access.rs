@@ -3,7 +3,6 @@
 use ::http::{HeaderMap, Uri, header};
 use async_trait::async_trait;
 use facstore_physical::Caller;
-use percent_encoding::percent_decode_str;
 use s3s::S3ErrorCode::{AccessDenied, InvalidAccessKeyId, InvalidRequest};
 use s3s::access::{S3Access, S3AccessContext};
 use s3s::auth::{Credentials, S3Auth, SecretKey};
@@ -39,8 +38,16 @@ impl Gateway {
         if parameter(uri, "versionId").is_some_and(|version| version != "null") {
             return Err(unsupported("versions of an object"));
         }
-        for (name, value) in headers {
-            let is_supported = match name.as_str() {
+        // Some presigners move headers into the query.
+        let in_query = parameters(uri).map(|(name, value)| (name.to_lowercase(), value));
+        let in_query: Vec<_> = in_query.collect();
+        if in_query.iter().any(|(name, _)| name.starts_with("x-amz-copy-source")) {
+            return Err(unsupported("a copy whose source is in the URL"));
+        }
+        let in_headers =
+            headers.iter().map(|(name, value)| (name.as_str(), value.to_str().unwrap_or("?")));
+        for (name, value) in in_headers.chain(in_query.iter().map(|(n, v)| (&n[..], &v[..]))) {
+            let is_supported = match name {
                 "x-amz-server-side-encryption" => value == "AES256" && self.store.is_encrypted(),
                 "x-amz-acl" => value == "private" || value == "bucket-owner-full-control",
                 "x-amz-bucket-object-lock-enabled" => value == "false",
@@ -73,6 +80,16 @@ impl S3Access for Gateway {
         if !only_reads && !caller.may_write {
             return Err(error(AccessDenied, format!("user {:?} may only read", caller.name)));
         }
+        // A client that meant the host name for a bucket would take the reply for an empty listing.
+        let lists_objects = |(name, _): (String, _)| {
+            ["list-type", "delimiter", "marker", "max-keys"].contains(&&name[..])
+        };
+        if operation == "ListBuckets" && parameters(request.uri()).any(lists_objects) {
+            return Err(error(
+                InvalidRequest,
+                "put the bucket in the path, or start the server with --s3-domain",
+            ));
+        }
         self.check_supported(request.headers(), request.uri())
     }
 }
@@ -100,10 +117,10 @@ fn check_signed(headers: &HeaderMap, uri: &Uri) -> Result<()> {
     }
 }
 
-fn parameter(uri: &Uri, wanted: &str) -> Option<String> {
-    let pairs = uri.query()?.split('&').map(|pair| pair.split_once('=').unwrap_or((pair, "")));
-    let mut pairs = pairs.map(|pair| {
-        <[&str; 2]>::from(pair).map(|text| percent_decode_str(text).decode_utf8_lossy())
-    });
-    pairs.find(|[name, _]| name == wanted).map(|[_, value]| value.into_owned())
+pub(crate) fn parameters(uri: &Uri) -> impl Iterator<Item = (String, String)> {
+    url::form_urlencoded::parse(uri.query().unwrap_or_default().as_bytes()).into_owned()
+}
+
+pub(crate) fn parameter(uri: &Uri, wanted: &str) -> Option<String> {
+    parameters(uri).find(|(name, _)| name == wanted).map(|(_, value)| value)
 }

@@ -2,11 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use ::http::{HeaderMap, HeaderName, HeaderValue, header};
+use ::http::{HeaderMap, HeaderName, HeaderValue, Uri, header};
 use facstore_catalog::{Condition, ObjectRecord};
 use s3s::S3ErrorCode::{MetadataTooLarge, NotModified, PreconditionFailed};
 use s3s::dto::{ETagCondition, Timestamp};
 
+use crate::access::parameters;
 use crate::error::{error, invalid, unsupported};
 use crate::{Result, modified};
 
@@ -29,8 +30,10 @@ pub(crate) fn text<'a>(headers: &'a HeaderMap, name: &str) -> Result<Option<&'a 
     text.map_err(|_| invalid(format!("the header {name} is not UTF-8")))
 }
 
-pub(crate) fn kept(request: &HeaderMap) -> Result<Headers> {
-    let mut kept = Headers::new();
+pub(crate) fn kept(request: &HeaderMap, uri: &Uri) -> Result<Headers> {
+    // Some presigners move metadata into the query.
+    let in_query = parameters(uri).map(|(name, value)| (name.to_lowercase(), value));
+    let mut kept: Headers = in_query.filter(|(name, _)| name.starts_with(USER_PREFIX)).collect();
     for name in request.keys().filter(|n| KEPT.contains(n) || n.as_str().starts_with(USER_PREFIX)) {
         let values =
             request.get_all(name).iter().map(|value| std::str::from_utf8(value.as_bytes()));

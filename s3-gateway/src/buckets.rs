@@ -5,6 +5,7 @@ use std::time::UNIX_EPOCH;
 use facstore_catalog::{DEFAULT_SCHEMA, TableChange, TableName};
 use s3s::S3ErrorCode::*;
 use s3s::dto::{Bucket, ListBucketsInput, ListBucketsOutput};
+use s3s::host::{S3Host, VirtualHost};
 use s3s::validation::NameValidation;
 
 use crate::error::{error, storage};
@@ -17,6 +18,20 @@ pub(crate) struct SchemaNames;
 impl NameValidation for SchemaNames {
     fn validate_bucket_name(&self, name: &str) -> bool {
         TableName::new(name, name).is_ok()
+    }
+}
+
+impl S3Host for Gateway {
+    fn parse_host_header<'a>(&'a self, host: &'a str) -> Result<VirtualHost<'a>> {
+        let name = host.rsplit_once(':').map_or(host, |(name, _port)| name).to_lowercase();
+        let closest = self.domains.iter().filter_map(|domain| match name.strip_suffix(domain)? {
+            "" => Some(""),
+            below => below.strip_suffix('.'),
+        });
+        Ok(match closest.min_by_key(|bucket| bucket.len()) {
+            None | Some("") => VirtualHost::new(host),
+            Some(bucket) => VirtualHost::new(host).with_bucket(bucket.to_owned()),
+        })
     }
 }
 

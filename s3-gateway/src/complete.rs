@@ -4,13 +4,11 @@
 //! there. So the object shares no block with them, and removing parts can never harm it.
 
 use std::collections::HashMap;
-use std::time::Duration;
 
-use ::http::HeaderMap;
 use facstore_catalog::Condition;
 use facstore_codec::Attributes;
 use facstore_store::{Object, PutOptions};
-use futures::{FutureExt, TryStreamExt};
+use futures::TryStreamExt;
 use s3s::S3ErrorCode::*;
 use s3s::crypto::{Checksum, Md5};
 use s3s::dto::{CompleteMultipartUploadInput, CompleteMultipartUploadOutput, CompletedPart, ETag};
@@ -20,37 +18,18 @@ use crate::attributes::write_condition;
 use crate::body::Intake;
 use crate::buckets::full_key;
 use crate::checksum::{self, Algorithm, fields};
-use crate::error::{error, internal, storage};
+use crate::error::{error, storage};
 use crate::multipart::{Upload, no_such_upload};
 use crate::{Gateway, Result, etag};
 
 const MIN_PART_BYTES: u64 = 5 << 20;
-/// After this the reply begins, and is kept alive with spaces. An error then comes in its body.
-const QUIET_FOR: Duration = Duration::from_secs(10);
 
 impl Gateway {
     pub(crate) async fn complete(
         &self,
         request: S3Request<CompleteMultipartUploadInput>,
     ) -> Result<CompleteMultipartUploadOutput> {
-        let gateway = self.clone();
-        // A task of its own, so that a client which gives up and asks again finds the work done.
-        let task =
-            tokio::spawn(async move { gateway.finish(request.input, &request.headers).await });
-        let mut outcome = task.map(|ended| ended.map_err(internal)?).boxed();
-        match tokio::time::timeout(QUIET_FOR, &mut outcome).await {
-            Ok(outcome) => outcome,
-            Err(_) => {
-                Ok(CompleteMultipartUploadOutput { future: Some(outcome), ..Default::default() })
-            }
-        }
-    }
-
-    async fn finish(
-        &self,
-        mut input: CompleteMultipartUploadInput,
-        headers: &HeaderMap,
-    ) -> Result<CompleteMultipartUploadOutput> {
+        let (mut input, headers) = (request.input, &request.headers);
         let upload = Upload::new(&input.bucket, &input.upload_id)?;
         let parts = input.multipart_upload.take().and_then(|list| list.parts).unwrap_or_default();
         let tag = etag_of(&parts);

@@ -4,7 +4,7 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ::http::{Method, Request, StatusCode, header};
+use ::http::{HeaderValue, Method, Request, StatusCode, header};
 use futures::FutureExt;
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
@@ -24,6 +24,7 @@ use crate::Gateway;
 use crate::body::Backlog;
 use crate::buckets::SchemaNames;
 use crate::error::{internal, unsupported};
+use crate::patience::{kept_alive, may_take_long};
 
 /// For a handshake or a request's head. It also ends idle connections, as S3 does.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(30);
@@ -64,6 +65,7 @@ impl Gateway {
         let mut builder = S3ServiceBuilder::new(self.clone());
         builder.set_auth(self.clone());
         builder.set_access(self.clone());
+        builder.set_host(self.clone());
         builder.set_validation(SchemaNames);
         let (service, shutdown) = (builder.build(), GracefulShutdown::new());
         let places = Arc::new(Semaphore::new(max_connections));
@@ -110,32 +112,41 @@ async fn converse(
 }
 
 async fn respond(service: S3Service, request: Request<Incoming>) -> HttpResponse {
-    // `s3s` would take such a file into memory, and before it has checked who sent it.
-    let mut kinds = request.headers().get_all(header::CONTENT_TYPE).iter();
-    let is_form = request.method() == Method::POST
-        && kinds
-            .any(|kind| kind.as_bytes().to_ascii_lowercase().starts_with(b"multipart/form-data"));
     let waits = request.headers().contains_key(header::EXPECT);
+    let is_empty = hyper::body::Body::is_end_stream(request.body());
+    let mut response = match may_take_long(&request) {
+        true => kept_alive(answer(service, request).boxed()).await,
+        false => answer(service, request).await,
+    };
+    let is_refused = !response.status().is_success();
+    let mut set =
+        |name, value| response.headers_mut().insert(name, HeaderValue::from_static(value));
+    // Such a client may never have been told to go on. Then it and we disagree on what comes next.
+    if waits && (is_empty || is_refused) {
+        set(header::CONNECTION, "close");
+    }
+    // A browser that opens a presigned URL must not run an object as a page of this origin.
+    set(header::CONTENT_SECURITY_POLICY, "sandbox");
+    set(header::X_CONTENT_TYPE_OPTIONS, "nosniff");
+    response
+}
+
+async fn answer(service: S3Service, request: Request<Incoming>) -> HttpResponse {
+    // `s3s` would take such a file into memory, and before it has checked who sent it.
+    let is_form =
+        request.method() == Method::POST
+            && request.headers().get_all(header::CONTENT_TYPE).iter().any(|kind| {
+                kind.as_bytes().to_ascii_lowercase().starts_with(b"multipart/form-data")
+            });
     let outcome = if is_form {
         Err(unsupported("uploads from HTML forms; use a presigned PUT"))
     } else {
-        service
-            .call(Backlog::bounding(request))
-            .await
-            .map_err(|error| internal(format!("{error:?}")))
+        let called = service.call(Backlog::bounding(request)).await;
+        called.map_err(|error| internal(format!("{error:?}")))
     };
-    let mut response = outcome.or_else(|error| error.to_http_response()).unwrap_or_else(|_| {
+    outcome.or_else(|error| error.to_http_response()).unwrap_or_else(|_| {
         let mut bare = HttpResponse::new(Body::empty());
         *bare.status_mut() = StatusCode::INTERNAL_SERVER_ERROR;
         bare
-    });
-    // A refused client never sends the body, and its next request must not be taken for that.
-    if waits && !response.status().is_success() {
-        response.headers_mut().insert(header::CONNECTION, header::HeaderValue::from_static("close"));
-    }
-    // A browser that opens a presigned URL must not run an object as a page of this origin.
-    let headers = response.headers_mut();
-    headers.insert(header::CONTENT_SECURITY_POLICY, header::HeaderValue::from_static("sandbox"));
-    headers.insert(header::X_CONTENT_TYPE_OPTIONS, header::HeaderValue::from_static("nosniff"));
-    response
+    })
 }

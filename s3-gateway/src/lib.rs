@@ -14,6 +14,7 @@ mod http;
 mod list;
 mod list_uploads;
 mod multipart;
+mod patience;
 mod read;
 mod select;
 mod service;
@@ -40,11 +41,15 @@ pub struct Gateway {
     store: Arc<Store>,
     engine: Arc<Engine>,
     keys: Keys,
+    /// Under each, a host name such as `bucket.DOMAIN` stands for that bucket.
+    domains: Arc<[String]>,
 }
 
 impl Gateway {
-    pub fn new(store: Arc<Store>, engine: Arc<Engine>, keys: Keys) -> Self {
-        Self { store, engine, keys }
+    pub fn new(store: Arc<Store>, engine: Arc<Engine>, keys: Keys, domains: &[String]) -> Self {
+        let domains =
+            domains.iter().map(|domain| domain.to_lowercase()).chain(["localhost".into()]);
+        Self { store, engine, keys, domains: domains.collect() }
     }
 }
 

@@ -64,7 +64,7 @@ impl Gateway {
     ) -> Result<CreateMultipartUploadOutput> {
         let CreateMultipartUploadInput { bucket, key, checksum_algorithm, checksum_type, .. } =
             request.input;
-        let mut headers = attributes::kept(&request.headers)?;
+        let mut headers = attributes::kept(&request.headers, &request.uri)?;
         if let Some(name) = &checksum_algorithm {
             let algorithm = Algorithm::named(name.as_str())?;
             let usual = if algorithm.name() == "CRC64NVME" {

@@ -20,8 +20,9 @@ use crate::{Gateway, Result};
 
 /// Clients refuse much larger messages.
 const EVENT_BYTES: usize = 256 << 10;
+const MAX_DELIMITER_BYTES: usize = 8;
 /// Keeps a client from timing out on a long scan that finds little.
-const SIGN_OF_LIFE_EVERY: Duration = Duration::from_secs(5);
+const SIGN_OF_LIFE_EVERY: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
 enum Encoding {
@@ -89,6 +90,11 @@ impl Encoding {
             (None, Some(json)) => (Self::Json, json.record_delimiter),
             _ => return Err(invalid("ask for CSV or JSON")),
         };
+        if delimiter.as_ref().is_some_and(|text| text.len() > MAX_DELIMITER_BYTES) {
+            return Err(invalid(format!(
+                "a record delimiter may have {MAX_DELIMITER_BYTES} bytes"
+            )));
+        }
         Ok((encoding, delimiter.filter(|text| !text.is_empty()).unwrap_or("\n".into())))
     }
 

@@ -42,7 +42,7 @@ impl Gateway {
     ) -> Result<S3Response<PutObjectOutput>> {
         let key = full_key(&request.input.bucket, &request.input.key)?;
         let (headers, condition) =
-            (attributes::kept(&request.headers)?, write_condition(&request.headers)?);
+            (attributes::kept(&request.headers, &request.uri)?, write_condition(&request.headers)?);
         self.keep_bucket(&request.input.bucket).await?;
         let body = request.input.body.take();
         let received = receive(&self.store, &request, body, None).await?;
@@ -65,7 +65,7 @@ impl Gateway {
         let old = &source.0.manifest.attributes.headers;
         let mut headers = match input.metadata_directive.as_ref().map(MetadataDirective::as_str) {
             None | Some(MetadataDirective::COPY) => old.clone(),
-            Some(MetadataDirective::REPLACE) => attributes::kept(&request.headers)?,
+            Some(MetadataDirective::REPLACE) => attributes::kept(&request.headers, &request.uri)?,
             Some(other) => {
                 return Err(invalid(format!("there is no metadata directive {other:?}")));
             }

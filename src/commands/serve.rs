@@ -109,7 +109,7 @@ pub(super) async fn start(
             );
         }
         s3_url = Some(format!("{}://{at}", if tls.is_some() { "https" } else { "http" }));
-        let gateway = Gateway::new(store.clone(), engine, keys);
+        let gateway = Gateway::new(store.clone(), engine, keys, &options.storage.s3_domain);
         serving_s3 = Some(gateway.serve(listener, tls, max_connections, stop.clone()));
     }
     let listener = bind(&options.listen).await?;

@@ -31,8 +31,7 @@ pub struct PutOptions {
 /// What the bytes of a put are taken for.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Content {
-    /// Parquet if they are that. Among the files of a table, unreadable Parquet is refused, since
-    /// its rows would be missing without a word.
+    /// Parquet if they are that. Among the files of a table, unreadable Parquet is refused.
     #[default]
     Any,
     /// Refuses anything but Parquet that fits the table under whose prefix the key lies.
@@ -92,7 +91,8 @@ impl Store {
         self.retire(&replaced).await;
         tracing::info!(key, bytes = spool.size(), layout = %manifest.plan.layout(), "stored");
         Ok(Stored {
-            table: TableName::of_key(key).filter(|_| object.shape.is_some()),
+            table: TableName::of_key(key)
+                .filter(|_| object.shape.is_some() && !manifest.is_unreadable),
             object: Object { record: Arc::new(object.record), manifest: Arc::new(manifest) },
             degraded_stripes,
         })
@@ -138,11 +138,9 @@ impl Store {
             (key.to_owned(), options.clone(), self.code, self.config.budget);
         blocking(move || {
             let inspected = (options.content != Content::Opaque).then(|| Footer::inspect(file));
-            let is_refused = |cause: &ParquetError| {
-                into_table || (is_among_files && !matches!(cause, ParquetError::NotParquet))
-            };
+            let is_unreadable = matches!(&inspected, Some(Err(cause)) if !matches!(cause, ParquetError::NotParquet));
             let (footer, mut parquet) = match inspected {
-                Some(Err(cause)) if is_refused(&cause) => {
+                Some(Err(cause)) if into_table || (is_among_files && is_unreadable) => {
                     return Err(StoreError::NotTableData { key, cause });
                 }
                 inspected => inspected.and_then(|inspected| inspected.ok()).unzip(),
@@ -156,7 +154,7 @@ impl Store {
             let id = ObjectId::from_bytes(uuid::Uuid::new_v4().into_bytes());
             let attributes = options.attributes;
             let manifest =
-                Manifest { id, key, created_micros, checksum, plan, parquet, attributes };
+                Manifest { id, key, created_micros, checksum, plan, parquet, is_unreadable, attributes };
             let new = new_object(&manifest, footer.as_ref());
             Ok((manifest, new))
         })
@@ -261,6 +259,8 @@ pub(crate) fn new_object(manifest: &Manifest, footer: Option<&Footer>) -> NewObj
     // A folder such as `_temporary` becomes a table only if it is asked to.
     let table = TableName::of_key(&manifest.key);
     let is_data = table.is_some_and(|table| declares_table || !folders::is_hidden(table.name()));
-    let shape = |footer| table_schema::shape(footer, TableName::path_in(&manifest.key)).into();
-    NewObject { record, shape: footer.filter(|_| is_data).map(shape), declares_table }
+    let shape =
+        footer.map(|footer| table_schema::shape(footer, TableName::path_in(&manifest.key)).into());
+    let shape = shape.or(manifest.is_unreadable.then_some(table_schema::UNREADABLE.into()));
+    NewObject { record, shape: shape.filter(|_| is_data), declares_table }
 }

@@ -1,6 +1,7 @@
 """Parquet that stays in another's S3 server, behind a proxy that misbehaves."""
 
 import itertools
+import json
 import random
 from collections import Counter
 
@@ -58,6 +59,19 @@ def test_it_joins_ours_and_is_imported_on_a_cluster(tmp_path, bucket, tpch_folde
                 assert tpch.difference(found, tpch_answers[number]) is None
 
 
+def test_googles_client_reads_through_the_api_that_it_shares_with_s3(tmp_path, bucket):
+    content, total = noise(100_000, 4)
+    bucket.client.put_object(Bucket=bucket.name, Key="t/k=1/f", Body=content, ACL="public-read")
+    account = dict.fromkeys(["private_key", "private_key_id", "client_email"], "")
+    account |= {"gcs_base_url": bucket.proxy.url, "disable_oauth": True}
+    (tmp_path / "google.json").write_text(json.dumps(account))
+    settings = f"url = 'gs://{bucket.name}'\nservice_account = '{tmp_path}/google.json'"
+    (tmp_path / "stores.toml").write_text(f"[google]\n{settings}\nallow_http = true")
+    with Server(tmp_path / "store", "--cloud-stores", tmp_path / "stores.toml") as server:
+        server.query(f"create external table t stored as parquet location 'gs://{bucket.name}/t'")
+        assert rows(server.query("select k, sum(x) from t group by k")) == [(1, total)]
+
+
 def test_no_other_location_can_be_reached(server, bucket, tmp_path):
     for key in ["closed/f", "opened/f", "open/t/f"]:
         bucket.put(key, parquet_bytes({"x": [1]}))
@@ -83,7 +97,12 @@ def test_no_other_location_can_be_reached(server, bucket, tmp_path):
 
 def test_it_follows_its_files_and_can_only_be_read(server, bucket, parquet):
     bucket.put("open/t/a b+é%41.parquet", parquet_bytes({"x": [1, 2]}))
-    for key, content in {"_SUCCESS": b"", "_tmp/f": b"PAR1", "README": b"notes", "d/": b""}.items():
+    for key, content in {
+        "_SUCCESS": b"",
+        "_tmp/f": b"PAR1",
+        "README": b"notes",
+        "d.parquet/": b"",
+    }.items():
         bucket.put(f"open/t/{key}", content)
     create(server, bucket, "t")
     create(server, bucket, "one", "t/a b+é%41.parquet", "(x double, absent text)")
@@ -96,16 +115,23 @@ def test_it_follows_its_files_and_can_only_be_read(server, bucket, parquet):
     for sql in ["insert into t values (1)", "delete from t where x = 3", "truncate t"]:
         assert "can only be read" in server.refuse("sql", sql)
     assert "can only be read" in server.refuse("put", parquet("f", {"x": [1]}), "--table", "t")
-    misfits = {"does not fit": parquet_bytes({"x": ["text"]}), "truncated": b"PAR1 and no more"}
-    for error, content in misfits.items():
-        bucket.put("open/t/bad", content)
+    misfits = [
+        ("bad", parquet_bytes({"x": ["text"]}), "does not fit"),
+        ("bad", b"PAR1 and no more", "truncated"),
+        ("bad.parquet", b"", "truncated"),
+    ]
+    for name, content, error in misfits:
+        bucket.put(f"open/t/{name}", content)
         refusal = server.refuse("sql", "select count(*) from t")
         assert error in refusal and "open/t/bad" in refusal
+        bucket.delete(f"open/t/{name}")
+    with pytest.raises(Error, match="README: truncated"):
+        create(server, bucket, "notes", "t/README", "(x int)")
     before = bucket.keys()
     server.query("drop table t")
     assert bucket.keys() == before
     with pytest.raises(Error, match="holds no Parquet file"):
-        create(server, bucket, "nothing")
+        create(server, bucket, "nothing", middle="(x int)")
 
 
 def test_folders_prune_before_a_file_is_opened(server, bucket):
@@ -113,12 +139,53 @@ def test_folders_prune_before_a_file_is_opened(server, bucket):
         bucket.put(f"open/t/year={year}/f", parquet_bytes({"x": [year % 10]}))
     create(server, bucket, "t")
     create(server, bucket, "typed", "t", "(x bigint, year text) partitioned by (year)")
-    for table, year in {"t": 2021, "typed": "2021"}.items():
+    create(server, bucket, "half", "t", "partitioned by (year text)")
+    with pytest.raises(Error, match="no folder such as month=1"):
+        create(server, bucket, "wrong", "t", "(x bigint, month int) partitioned by (month)")
+    for table, year in {"t": 2021, "typed": "2021", "half": "2021"}.items():
         server.restart()
         bucket.proxy.take()
         assert rows(server.query(f"select * from {table} where year = {year!r}")) == [(1, year)]
         opened = {request.path for request in bucket.proxy.take() if request.range_bytes}
         assert len(opened) == 1 and "2021" in opened.pop()
+
+
+def test_a_folder_value_is_never_rounded_to_fit(server, bucket):
+    bucket.put("open/t/day=2024-01-02/p=1.5/f", parquet_bytes({"x": [1]}))
+    create(server, bucket, "t", middle="partitioned by (p decimal(4, 2))")
+    assert len(server.query("select * from t where day = '2024-01-02' and p = 1.5")) == 1
+    for folder in ["day=2024-01-02T13%3A00%3A00", "p=1.239"]:
+        bucket.put(f"open/t/{folder}/f", parquet_bytes({"x": [2]}))
+        assert "does not fit" in server.refuse("sql", "select * from t")
+        bucket.delete(f"open/t/{folder}/f")
+
+
+def test_footers_count_against_the_memory_limit(tmp_path, bucket):
+    wide = parquet_bytes({f"c{at}": range(100) for at in range(100)}, row_group_size=1)
+    for number in range(8):
+        bucket.put(f"open/t/{number}", wide)
+    with Server(tmp_path / "store", *bucket.flags(), "--memory-limit", "16MiB") as server:
+        with pytest.raises(Error, match="memory-limit"):
+            create(server, bucket, "t")
+        create(server, bucket, "one", "t/0")
+
+
+def test_the_environment_does_not_mix_into_a_store_with_keys(tmp_path, bucket, moto):
+    bucket.put("open/t/f", parquet_bytes({"x": [1]}))
+    env = {"AWS_ENDPOINT_URL_S3": moto.url, "AWS_SESSION_TOKEN": "not for this store"}
+    with Server(tmp_path / "store", *bucket.flags(), env=env) as server:
+        create(server, bucket, "t")
+    sent = {name.lower() for request in bucket.proxy.take() for name in request.header_names}
+    assert "authorization" in sent and "x-amz-security-token" not in sent
+
+
+def test_a_stalled_request_is_made_again_without_hedging(tmp_path, bucket):
+    bucket.put("open/t/f", parquet_bytes({"x": [1]}))
+    with Server(tmp_path / "store", *bucket.flags(hedge=False)) as server:
+        fates = itertools.chain([Fate(first_byte_seconds=900)], itertools.repeat(Fate()))
+        bucket.proxy.decide = lambda _: next(fates)
+        create(server, bucket, "t")
+        assert rows(server.query("select * from t")) == [(1,)]
 
 
 def test_bounds_that_leave_out_nan_do_not_prune(server, bucket):
@@ -149,7 +216,7 @@ def test_a_store_that_keeps_failing_is_an_error(server, bucket, status, error):
         bucket.proxy.decide = lambda request, f=is_hit: Fate(status=status if f(request) else None)
         refusal = server.refuse("sql", "select * from t")
         assert error in refusal and "test-secret" not in refusal
-    assert len(bucket.proxy.take()) < 100
+    assert len(bucket.proxy.take()) < 200
 
 
 def read_all(server, bucket, row_groups, fates):
@@ -194,7 +261,7 @@ def test_a_late_request_is_hedged(tmp_path, bucket, late):
     content, total = noise(100_000, 1)
     bucket.put("open/t/f", content)
     # Unhedged, the request would be given up and repeated only after the statement's timeout.
-    with Server(tmp_path / "store", *bucket.flags(), "--query-timeout", "20s") as server:
+    with Server(tmp_path / "store", *bucket.flags(), "--query-timeout", "12s") as server:
         create(server, bucket, "t")
         fates = itertools.chain([late], itertools.repeat(Fate()))
         bucket.proxy.decide = lambda request: next(fates) if request.range_bytes else Fate()

@@ -2,12 +2,14 @@
 
 import shutil
 import tarfile
+import tomllib
 import zlib
 
 import pytest
 
+from harness import s3
 from harness.server import ROOT, Server, query
-from support import degraded, rows
+from support import degraded, parquet_bytes, rows
 
 LOGIN = {"FACSTORE_USER": "ann", "FACSTORE_PASSWORD": "fixture"}
 FIXTURES = sorted((ROOT / "tests/fixtures").glob("store-v*.tar.gz"))
@@ -21,6 +23,11 @@ def store(request, tmp_path):
     return tmp_path / "store"
 
 
+def serve(store, *flags):
+    key = store / "master.key"
+    return Server(store, *(["--encryption-key", key] if key.exists() else []), *flags, env=LOGIN)
+
+
 def assert_objects(server):
     assert server.run("get", "notes", "-") == "0123456789" * 4000
     with server.connect(username="ann", password="fixture") as connection:
@@ -28,7 +35,7 @@ def assert_objects(server):
 
 
 def test_a_stored_release_opens_whole(store):
-    with Server(store, env=LOGIN) as server:
+    with serve(store) as server:
         assert_objects(server)
         assert (
             server.run("sql", "select * from v; select * from empty", "--format=csv") == "n\n3\na\n"
@@ -36,30 +43,49 @@ def test_a_stored_release_opens_whole(store):
         assert server.report("scrub")["damaged_keys"] == [] and degraded(server) == 0
 
 
+@pytest.mark.parametrize("store", FIXTURES[1:], indirect=True, ids=lambda path: path.name)
+def test_what_came_through_s3_or_lies_in_a_cloud_is_still_there(store, moto):
+    theirs = s3.client(moto.url)
+    theirs.create_bucket(Bucket="fixture")
+    theirs.put_object(Bucket="fixture", Key="far/k=7/f", Body=parquet_bytes({"x": [6]}))
+    stores = s3.stores_file(store / "stores.toml", "s3://fixture", moto.url)
+    [keys] = tomllib.loads((store / "users.toml").read_text())["users"]["ann"]["s3_keys"].items()
+    with serve(store, "--s3-listen", "127.0.0.1:0", "--cloud-stores", stores) as server:
+        found = server.run("sql", "select * from parts, far", "--format=csv")
+        assert found == "x,year,x,k\n1,2020,6,7\n"
+        ours = s3.client(server.s3_url, keys)
+        assert ours.head_object(Bucket="public", Key="parts/year=2020/f")["Metadata"] == {"a": "b"}
+        [upload] = ours.list_multipart_uploads(Bucket="public")["Uploads"]
+        place = {"Bucket": "public", "Key": "open", "UploadId": upload["UploadId"]}
+        parts = [{"PartNumber": 1, "ETag": ours.list_parts(**place)["Parts"][0]["ETag"]}]
+        ours.complete_multipart_upload(**place, MultipartUpload={"Parts": parts})
+        assert server.run("get", "public/open", "-") == "part"
+
+
 @pytest.mark.parametrize("node", range(3))
 def test_its_parity_and_manifests_are_enough(store, node):
     shutil.rmtree(store / f"nodes/{node}")
     (store / "catalog.redb").unlink()
-    with Server(store, env=LOGIN) as server:
+    with serve(store) as server:
         server.run("recover")
         assert_objects(server)
 
 
-def from_the_future(path, covered):
-    """Raises the version, and mends the checksum that follows the first `covered` bytes."""
+def from_the_future(path):
+    """Raises the version, and mends the checksum that follows a block's header or ends the file."""
     data = bytearray(path.read_bytes())
     data[4] = 99
-    head = data[:covered]
+    head = data[: {b"FACB": 14, b"FACS": 30}.get(bytes(data[:4]), -4)]
     path.write_bytes(head + zlib.crc32(head).to_bytes(4, "little") + data[len(head) + 4 :])
 
 
-@pytest.mark.parametrize("pattern, covered", [("*/*.manifest", -4), ("*/*.block", 14)])
-def test_newer_objects_are_refused_and_left_alone(store, pattern, covered):
+@pytest.mark.parametrize("pattern", ["*/*.manifest", "*/*.block"])
+def test_newer_objects_are_refused_and_left_alone(store, pattern):
     paths = list(store.glob(f"nodes/*/{pattern}"))
     for path in paths:
-        from_the_future(path, covered)
+        from_the_future(path)
     before = [path.read_bytes() for path in paths]
-    with Server(store, env=LOGIN) as server:
+    with serve(store) as server:
         assert "format version 99" in server.refuse("get", "notes", "-")
         for command in ["scrub", "repair", "gc"]:
             server.attempt(command)
@@ -67,7 +93,7 @@ def test_newer_objects_are_refused_and_left_alone(store, pattern, covered):
 
 
 def test_a_newer_node_or_users_file_stops_the_start(store):
-    from_the_future(store / "nodes/1/identity", -4)
+    from_the_future(store / "nodes/1/identity")
     with pytest.raises(RuntimeError, match="node identity has format version 99"):
         Server(store)
     (store / "users.toml").write_text("version = 98")

@@ -5,9 +5,13 @@ import time
 from urllib.parse import urlsplit
 
 import pytest
+from botocore.auth import S3SigV4QueryAuth
+from botocore.awsrequest import AWSRequest
 from botocore.config import Config
+from botocore.credentials import Credentials
 
 from harness.s3 import ACCESS_KEY, SECRET_KEY, client
+from harness.s3 import gateway as start_gateway
 from harness.server import Server, add_user, user_command
 from support import s3_error
 
@@ -85,6 +89,26 @@ def test_a_presigned_url_allows_just_what_was_signed(gateway, version):
     assert fetch("GET", get) == (200, "shared")
     time.sleep(2)
     assert "expired" in fetch("GET", brief)[1]
+
+
+def test_a_bucket_may_be_in_the_host_name_and_is_never_misread(tmp_path):
+    with start_gateway(tmp_path / "store", "--s3-domain", "s3.test") as server:
+
+        def ask(method, url, body=None):
+            """Signs for `url`, and sends that to the server whatever its host."""
+            request = AWSRequest(method, url)
+            S3SigV4QueryAuth(Credentials(ACCESS_KEY, SECRET_KEY), "s3", "any").add_auth(request)
+            parts = urlsplit(request.url)
+            here = f"{server.s3_url}{parts.path}?{parts.query}"
+            return fetch(method, here, body, {"host": parts.netloc})
+
+        assert ask("PUT", "http://public.s3.test:9000/a/b?x-amz-meta-from=url", b"x")[0] == 200
+        for url in ["public.localhost/a/b", "s3.test/public/a/b", "other.test/public/a/b"]:
+            assert ask("GET", f"http://{url}") == (200, "x")
+        assert "--s3-domain" in ask("GET", "http://public.other.test/?list-type=2")[1]
+        assert ask("PUT", "http://s3.test/public/a/b?x-amz-copy-source=public%2Fc")[0] == 501
+        head = client(server.s3_url).head_object(Bucket="public", Key="a/b")
+        assert (head["ContentLength"], head["Metadata"]) == (1, {"from": "url"})
 
 
 def test_form_uploads_and_nonsense_are_refused(gateway):

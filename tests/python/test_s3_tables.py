@@ -151,6 +151,32 @@ def test_a_file_that_does_not_fit_is_never_passed_over(gateway, s3):
     assert rows(gateway.query("select * from lake.t order by x")) == [(1,), (3,)]
 
 
+def test_unreadable_parquet_that_comes_first_fails_the_table_until_it_is_gone(gateway, s3):
+    s3.put_object(Bucket="lake", Key="t/cut", Body=parquet_bytes({"x": [2]})[:-9])
+    put(s3, "t/good", {"x": [1]})
+    for _ in ["as put", "as recovered"]:
+        error = gateway.refuse("sql", "select * from lake.t")
+        assert "lake/t/cut" in error and "truncated" in error
+        gateway.kill()
+        (gateway.data / "catalog.redb").unlink()
+        gateway.start()
+        gateway.run("recover")
+    s3.delete_object(Bucket="lake", Key="t/cut")
+    assert rows(gateway.query("select * from lake.t")) == [(1,)]
+
+
+def test_a_rewrite_leaves_folder_columns_as_they_were(gateway, s3):
+    put(s3, "t/month=12/f", {"x": [1, 2]})
+    gateway.query("delete from lake.t where x = 1")
+    put(s3, "t/month=01/f", {"x": [3]})
+    assert rows(gateway.query("select * from lake.t order by x")) == [(2, "12"), (3, "01")]
+
+    put(s3, "u/both", {"x": [0], "k": [5], "K": [6]})
+    put(s3, "u/k=1/f", {"x": [1, 2]})
+    gateway.query("delete from lake.u where x = 1")
+    assert rows(gateway.query("select * from lake.u where x = 2")) == [(2, 1, None)]
+
+
 def select(s3, sql, output, key="_any/file"):
     events = s3.select_object_content(
         Bucket="lake",
@@ -202,5 +228,7 @@ def test_select_reaches_nothing_else_and_reports_failure(s3):
     for key, code in {"text": "InvalidRequest", "absent": "NoSuchKey"}.items():
         with s3_error(code):
             select(s3, "select * from s3object", {"CSV": {}}, key)
+    with s3_error("InvalidArgument", "delimiter"):
+        select(s3, "select * from s3object", {"JSON": {"RecordDelimiter": "x" * 100}})
     with pytest.raises(EventStreamError, match="Divide by zero"):
         select(s3, "select 1 / (19999 - x) from s3object", {"CSV": {}})

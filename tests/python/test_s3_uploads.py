@@ -17,6 +17,7 @@ from botocore.exceptions import ClientError
 
 from harness import s3 as s3_parts
 from harness.cluster import Cluster
+from harness.proxy import Fate
 from support import eventually, random_file, s3_error
 
 KEY = {"Bucket": "lake", "Key": "key"}
@@ -186,6 +187,34 @@ def test_a_wrong_list_of_parts_leaves_the_upload_open(gateway, s3):
         with s3_error("NoSuchUpload"):
             late()
     assert content(s3) == FIRST + b"end"
+
+
+def test_slow_copies_and_completions_keep_their_client_and_their_outcome(tmp_path, bucket):
+    nodes = ",".join(f"{bucket.url}/n{at}" for at in range(2))
+    flags = [*bucket.flags(hedge=False), "--code", "1+1", "--node-dir", nodes]
+    with s3_parts.gateway(tmp_path / "store", *flags) as server:
+        s3_parts.client(server.s3_url).create_bucket(Bucket="lake")
+        upload, parts = begin(s3_parts.client(server.s3_url), b"data")
+        hasty = Config(read_timeout=3, retries={"max_attempts": 0})
+        s3 = s3_parts.client(server.s3_url, config=hasty)
+        # Writing an object's blocks and then its manifests takes twice this.
+        slow = {"PUT": Fate(first_byte_seconds=2)}
+        bucket.proxy.decide = lambda r: (
+            Fate() if "retired" in r.path else slow.get(r.method, Fate())
+        )
+        assert complete(s3, upload, parts)["ETag"].endswith('-1"')
+        copied = s3.copy_object(Bucket="lake", Key="copy", CopySource=KEY)
+        assert copied["CopyObjectResult"]["ETag"] == f'"{hashlib.md5(b"data").hexdigest()}"'
+
+        def overtake():
+            eventually(lambda: any(r.method == "PUT" for r in bucket.proxy.take()))
+            slow.clear()
+            s3_parts.client(server.s3_url).put_object(Bucket="lake", Key="late")
+
+        bucket.proxy.take()
+        with ThreadPoolExecutor(1) as pool, s3_error("PreconditionFailed"):
+            pool.submit(overtake)
+            s3.copy_object(Bucket="lake", Key="late", CopySource=KEY, IfNoneMatch="*")
 
 
 def test_open_uploads_are_listed_and_go_with_their_bucket(gateway, s3):

@@ -171,7 +171,7 @@ def test_changes_to_users_apply_at_once_and_a_lost_file_opens_nothing(start):
         client.get_flight_info(command("create schema s"), reader)
         user_command(server.data, "password", "reader", stdin="another\n")
         user_command(server.data, "rm", "writer")
-        assert user_command(server.data, "ls").split()[2:] == ["admin", "admin", "reader", "writer"]
+        assert user_command(server.data, "ls").split()[4:] == ["admin", "admin", "reader", "writer"]
         for spoil in [
             lambda path: None,
             lambda path: path.write_text("nonsense"),

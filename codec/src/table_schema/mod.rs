@@ -21,12 +21,17 @@ const FITS_DOUBLE: &str = "fits_double";
 /// Marks a column whose values are the names of folders, and so can always be taken as text.
 const IN_FOLDERS: &str = "in_folders";
 
+/// The shape of Parquet that cannot be read. It fits nothing, so that its rows are not just missing.
+pub const UNREADABLE: &[u8] = &[];
+
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum SchemaConflict {
     #[error("column {column:?} is {table} in the table and {file} in this file")]
     Types { column: String, table: DataType, file: DataType },
     #[error("the file has two columns named {0:?}")]
     Duplicate(String),
+    #[error("one is truncated, corrupt or encrypted Parquet")]
+    Unreadable,
     #[error(transparent)]
     Format(#[from] FormatError),
 }
@@ -64,6 +69,19 @@ pub fn in_folders(field: Field) -> Field {
     marked(field, [(IN_FOLDERS, true)])
 }
 
+/// `shape`, in which the columns that `earlier` shapes have only in folders can still become text.
+pub fn keeping_folders<'a>(
+    shape: &[u8],
+    earlier: impl IntoIterator<Item = &'a [u8]>,
+) -> Result<Vec<u8>, SchemaConflict> {
+    let earlier = merge_marked(earlier).unwrap_or_default();
+    let mark = |field: &FieldRef| match earlier.find(field.name()) {
+        Some((_, before)) if is_in_folders(before) => in_folders(field.as_ref().clone()).into(),
+        _ => field.clone(),
+    };
+    Ok(shape_of(&Schema::new(merge_marked([shape])?.iter().map(mark).collect::<Fields>())))
+}
+
 /// The schema that holds every value of all the shapes. Earlier shapes set order and spelling.
 pub fn merge<'a>(shapes: impl IntoIterator<Item = &'a [u8]>) -> Result<Schema, SchemaConflict> {
     Ok(Schema::new(merge_marked(shapes)?.iter().map(|f| bare(f)).collect::<Fields>()))
@@ -75,6 +93,9 @@ pub fn merge_marked<'a>(
 ) -> Result<Fields, SchemaConflict> {
     let mut merged: Option<Fields> = None;
     for shape in shapes {
+        if shape == UNREADABLE {
+            return Err(SchemaConflict::Unreadable);
+        }
         let damaged = |cause: String| FormatError::damaged("table schema", cause);
         let file = without_panic(|| try_schema_from_ipc_buffer(shape))
             .map_err(damaged)?

@@ -10,6 +10,7 @@ use facstore_codec::parquet_file::{Footer, ParquetError, TAIL_BYTES, footer_rang
 use facstore_codec::{ObjectId, table_schema};
 use facstore_store::Traffic;
 use moka::sync::Cache;
+use tokio::sync::Semaphore;
 
 use crate::external;
 
@@ -18,6 +19,10 @@ const CACHE_BYTES: u64 = 256 << 20;
 const FIRST_READ_BYTES: u64 = 64 << 10;
 /// Larger page indexes are read as they are needed.
 const MAX_INDEXES_BYTES: u64 = 4 << 20;
+
+const LARGE_FOOTER_BYTES: u64 = 1 << 20;
+/// Bounds the footers that are being read, which no reservation covers yet.
+static LARGE_FOOTERS: Semaphore = Semaphore::const_new(8);
 
 #[derive(Debug)]
 pub(crate) struct CloudFile {
@@ -38,8 +43,7 @@ pub(crate) struct CloudFiles(Cache<ObjectId, Option<Arc<CloudFile>>>);
 impl Default for CloudFiles {
     fn default() -> Self {
         let weigh = |_: &ObjectId, file: &Option<Arc<CloudFile>>| {
-            let held = file.iter().map(|f| f.footer.metadata.memory_size() + f.indexes.1.len());
-            (held.sum::<usize>() + 2048).try_into().unwrap_or(u32::MAX)
+            file.as_ref().map_or(256, |file| file.memory_bytes()).try_into().unwrap_or(u32::MAX)
         };
         Self(Cache::builder().max_capacity(CACHE_BYTES).weigher(weigh).build())
     }
@@ -60,11 +64,23 @@ impl CloudFiles {
 }
 
 impl CloudFile {
+    pub(super) fn memory_bytes(&self) -> usize {
+        self.footer.metadata.memory_size() + self.indexes.1.len() + self.shape.len() + 1024
+    }
+
     async fn open(blob: &Blob, id: ObjectId) -> Result<Option<Self>> {
         let unreadable = |cause: ParquetError| exec_datafusion_err!("{}: {cause}", blob.location);
         let read_one = async |range| {
             Ok::<_, datafusion::common::DataFusionError>(read(blob, &[range]).await?.swap_remove(0))
         };
+        // The one file of a table has no name below it.
+        let is_meant = blob.name.is_empty() || blob.name.to_lowercase().ends_with(".parquet");
+        // A folder's marker is listed without its slash, so under that key there is nothing.
+        if blob.size == 0
+            && (!is_meant || matches!(blob.location.head().await, Err(CloudError::NotFound(_))))
+        {
+            return Ok(None);
+        }
         let start = blob.size.saturating_sub(FIRST_READ_BYTES);
         let end = (start, read_one(start..blob.size).await?);
         let from_end = async |range: Range<u64>| match part(&end, &range) {
@@ -76,10 +92,13 @@ impl CloudFile {
             Ok(range) => range,
             // Notes may lie among a table's files, but broken Parquet must not pass for one.
             Err(cause) => {
-                let is_meant = blob.location.to_string().to_lowercase().ends_with(".parquet")
-                    || from_end(0..blob.size.min(3)).await? == "PAR";
+                let is_meant = is_meant || from_end(0..blob.size.min(3)).await? == "PAR";
                 return if is_meant { Err(unreadable(cause)) } else { Ok(None) };
             }
+        };
+        let _turn = match range.end - range.start > LARGE_FOOTER_BYTES {
+            true => LARGE_FOOTERS.acquire().await.ok(),
+            false => None,
         };
         let footer =
             Footer::parse(&from_end(range.clone()).await?, blob.size).map_err(unreadable)?;

@@ -16,7 +16,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 pub(crate) use file::{CloudFile, CloudFiles};
 
-use crate::context::Shared;
+use crate::context::{Context, Shared};
 use crate::external;
 use crate::filter::Filter;
 
@@ -33,19 +33,25 @@ pub(crate) async fn list(shared: &Shared, url: &str) -> Result<Arc<[Blob]>> {
     if blobs.len() > MAX_FILES {
         return plan_err!("{url} holds over {MAX_FILES} objects");
     }
-    blobs.retain(|blob| blob.size > 0 && !folders::is_hidden(&blob.name));
+    blobs.retain(|blob| !folders::is_hidden(&blob.name));
     Ok(blobs.into())
 }
 
-async fn open(shared: &Shared, blobs: Vec<&Blob>) -> Result<Vec<Arc<CloudFile>>> {
-    let opening: Vec<_> = blobs.into_iter().map(|blob| shared.cloud_files.open(blob)).collect();
-    let opened: Vec<_> = stream::iter(opening).buffered(FOOTERS_AT_ONCE).try_collect().await?;
-    Ok(opened.into_iter().flatten().collect())
+/// The statement holds their footers until it ends, so those count against its memory.
+async fn open(context: &Context, blobs: Vec<&Blob>) -> Result<Vec<Arc<CloudFile>>> {
+    let opening: Vec<_> =
+        blobs.into_iter().map(|blob| context.shared.cloud_files.open(blob)).collect();
+    let (mut opening, mut files) = (stream::iter(opening).buffered(FOOTERS_AT_ONCE), Vec::new());
+    while let Some(opened) = opening.try_next().await? {
+        opened.iter().try_for_each(|file| context.footer_memory().try_grow(file.memory_bytes()))?;
+        files.extend(opened);
+    }
+    Ok(files)
 }
 
 /// The files whose folders allow a match. The others are not even opened.
 pub(crate) async fn files(
-    shared: &Shared,
+    context: &Context,
     (name, Location { columns, .. }): (&TableName, &Location),
     blobs: &[Blob],
     filter: Option<&Filter>,
@@ -62,7 +68,7 @@ pub(crate) async fn files(
         let verdict = |test: &Arc<_>| crate::prune::verdict(test, value, 1);
         filter.is_none_or(|filter| filter.bound(&RowMask::all(1), &verdict).is_all())
     };
-    let files = open(shared, blobs.iter().filter(may_match).collect()).await?;
+    let files = open(context, blobs.iter().filter(may_match).collect()).await?;
     check_fit(name, columns, &files).map(|()| files.into())
 }
 
@@ -96,45 +102,57 @@ fn check_fit(name: &TableName, columns: &[u8], files: &[Arc<CloudFile>]) -> Resu
     Ok(())
 }
 
-/// The location and the columns of a new table. With no `declared` ones, they are its files'.
+/// The location and the columns of a new table. Unless more than those of its folders are
+/// `declared`, they are its files'.
 pub(crate) async fn describe(
-    shared: &Shared,
-    (name, url): (&TableName, &str),
-    declared: Option<&Schema>,
+    context: &Context,
+    (name, typed): (&TableName, &str),
+    declared: &Fields,
     partitioned_by: &[String],
 ) -> Result<(String, Bytes)> {
-    let mut url = url.to_owned();
-    let location = shared.store.clouds().locate(&url).map_err(external)?;
-    let is_bucket = url.matches('/').count() == 2;
-    if !url.ends_with('/') {
-        match location.head().await {
-            Ok(blob) if blob.size > 0 && !is_bucket => {}
-            Err(error) if !is_bucket && !matches!(error, CloudError::NotFound(_)) => {
-                return Err(external(error));
-            }
-            _ => url.push('/'),
-        }
-    }
-    let files = open(shared, list(shared, &url).await?.iter().collect()).await?;
+    let url = settle(&context.shared, typed).await?;
+    let files = open(context, list(&context.shared, &url).await?.iter().collect()).await?;
     let is_listed =
         |field: &Field| partitioned_by.iter().any(|c| c.eq_ignore_ascii_case(field.name()));
-    let fields: Vec<Field> = match declared {
-        Some(declared) => {
-            let marked = |field: Field| match is_listed(&field) {
-                true => table_schema::in_folders(field),
-                false => field,
-            };
-            declared.fields().iter().map(|field| marked(field.as_ref().clone())).collect()
-        }
-        None if files.is_empty() => return plan_err!("{url} holds no Parquet file"),
-        None => inferred(&files)?.iter().map(|field| field.as_ref().clone()).collect(),
-    };
-    if fields.iter().filter(|field| is_listed(field)).count() < partitioned_by.len() {
-        return plan_err!("{url} has no folders for some of the columns {partitioned_by:?}");
+    let is_complete = declared.iter().any(|field| !is_listed(field));
+    if files.is_empty() && !(is_complete && typed.ends_with('/')) {
+        return plan_err!("{url} holds no Parquet file");
     }
-    let nullable: Vec<_> = fields.into_iter().map(|field| field.with_nullable(true)).collect();
-    let columns = table_schema::shape_of(&Schema::new(nullable));
+    for column in partitioned_by.iter().filter(|_| !files.is_empty()) {
+        let folders = |file: &Arc<CloudFile>| {
+            folders::fields(&folders::columns(&file.blob.name, &Fields::empty()))
+        };
+        if !files
+            .iter()
+            .any(|file| folders(file).iter().any(|f| f.name().eq_ignore_ascii_case(column)))
+        {
+            return plan_err!("{url} has no folder such as {column}=1");
+        }
+    }
+    let mut all = if is_complete { Vec::new() } else { inferred(&files)?.to_vec() };
+    all.retain(|found| {
+        !declared.iter().any(|field| field.name().eq_ignore_ascii_case(found.name()))
+    });
+    all.extend(declared.iter().map(|field| match is_listed(field) {
+        true => table_schema::in_folders(field.as_ref().clone()).into(),
+        false => field.clone(),
+    }));
+    let nullable = all.iter().map(|field| field.as_ref().clone().with_nullable(true));
+    let columns = table_schema::shape_of(&Schema::new(nullable.collect::<Vec<_>>()));
     check_fit(name, &columns, &files).map(|()| (url, columns.into()))
+}
+
+/// `typed` as [`list`] takes it: with a closing slash unless there is a file of that name.
+async fn settle(shared: &Shared, typed: &str) -> Result<String> {
+    let location = shared.store.clouds().locate(typed).map_err(external)?;
+    let is_folder = typed.ends_with('/')
+        || typed.matches('/').count() == 2
+        || match location.head().await {
+            Ok(blob) => blob.size == 0,
+            Err(CloudError::NotFound(_)) => true,
+            Err(error) => return Err(external(error)),
+        };
+    Ok(format!("{}{}", typed.trim_end_matches('/'), if is_folder { "/" } else { "" }))
 }
 
 fn inferred(files: &[Arc<CloudFile>]) -> Result<Fields> {

@@ -137,7 +137,7 @@ impl Output {
         let first = std::iter::from_fn(next.clone()).take(alone).map(work.clone());
         let (first, others) = (stream::iter(first).then(start), std::iter::from_fn(next).map(work));
         let others = match is_in_cloud {
-            true => paced(others, look_ahead).boxed(),
+            true => paced(others, look_ahead).fuse().boxed(),
             false => stream::iter(others).map(start).buffered(look_ahead).boxed(),
         };
         first.chain(others).try_flatten().boxed()

@@ -167,10 +167,12 @@ async fn external_table(
         );
     };
     let given = Some(create.schema.inner()).filter(|given| !given.fields().is_empty());
-    let declared = given.map(columns_of).transpose()?.map(|(_, declared)| declared);
+    let declared =
+        given.map(columns_of).transpose()?.map(|(_, declared)| declared.fields().clone());
     let partitioned_by = &create.table_partition_cols;
     let (url, columns) =
-        cloud::describe(&context.shared, (&name, url), declared.as_deref(), partitioned_by).await?;
+        cloud::describe(context, (&name, url), &declared.unwrap_or_default(), partitioned_by)
+            .await?;
     Ok(TableChange::Create { name, columns, if_exists, location: Some(url) })
 }
 

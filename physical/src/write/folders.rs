@@ -24,7 +24,12 @@ pub(super) async fn folders_of(
         let columns = folders::columns(TableName::path_in(key), footer.schema.fields());
         let places = match_fields(snapshot.schema.fields(), &folders::fields(&columns));
         let given: Vec<ColumnId> = (0..places.len()).filter(|&id| places[id].is_some()).collect();
-        found.push(match key.rfind('/').filter(|_| !given.is_empty()) {
+        // A column of the new file would hide the folder whose name differs from it only in case.
+        let name = |id: ColumnId| snapshot.schema.field(id).name().to_lowercase();
+        let is_clear = given
+            .iter()
+            .all(|&id| (0..places.len()).all(|other| other == id || name(other) != name(id)));
+        found.push(match key.rfind('/').filter(|_| is_clear && !given.is_empty()) {
             Some(slash) => Folder { prefix: key[..=slash].into(), given },
             None => Folder::top(&snapshot.name),
         });

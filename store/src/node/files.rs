@@ -90,6 +90,14 @@ impl Files {
         Ok(())
     }
 
+    /// A disk that was full at the start must not get files under a key that it does not have.
+    fn save_keys(&self) -> io::Result<()> {
+        let ours = self.identity();
+        let is_saved =
+            || Identity::read(self.disk.as_ref()).is_ok_and(|found| found.keys == ours.keys);
+        if ours.keys.is_empty() || is_saved() { Ok(()) } else { ours.write(self.disk.as_ref()) }
+    }
+
     pub(super) fn write_block(&self, piece: &WriteBlock) -> Result<()> {
         let id: BlockId = piece.block.parse()?;
         let len = piece.data.len() as u64;
@@ -128,6 +136,7 @@ impl Files {
         let written = (|| {
             if offset == 0 {
                 self.check()?;
+                self.save_keys()?;
                 self.disk.create_dir(&dir)?;
             }
             self.disk.append(&path, offset, bytes)?;
@@ -182,7 +191,15 @@ impl Files {
         let mut data = Vec::new();
         for (range, frames) in ranges.zip(self.disk.read_each(&path, in_file)) {
             let verified = file.unframe(frames.map_err(unread)?, range);
-            let verified = verified.map_err(|error| damaged(&error))?;
+            let verified = verified.map_err(|error| {
+                // Repair may have put a file with another salt in its place since the header was read.
+                match self.disk.read(&path, 0..block::MAX_HEADER_BYTES) {
+                    Ok(now) if now != head => {
+                        FaultKind::Failed.because(format!("block {id} was replaced"))
+                    }
+                    _ => damaged(&error),
+                }
+            })?;
             if data.is_empty() {
                 data = verified;
             } else {

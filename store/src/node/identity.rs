@@ -8,7 +8,9 @@ use facstore_codec::{FormatError, WrappedKey};
 
 use crate::Disk;
 
-const FORMAT: Format = Format { name: "node identity", magic: *b"FACN", version: 1 };
+const FORMAT: Format = Format { name: "node identity", magic: *b"FACN", version: 2 };
+/// Only a node with keys is closed to a facstore that would take its files for damaged ones.
+const WITHOUT_KEYS: Format = Format { version: 1, ..FORMAT };
 const PATH: &str = "identity";
 const NEW_PATH: &str = "identity.new";
 const MAX_BYTES: u64 = 16 << 20;
@@ -60,7 +62,8 @@ impl Identity {
 
     pub(crate) fn write(&self, disk: &dyn Disk) -> io::Result<()> {
         disk.create_dir("")?;
-        disk.append(NEW_PATH, 0, &FORMAT.seal(self))?;
+        let format = if self.keys.is_empty() { WITHOUT_KEYS } else { FORMAT };
+        disk.append(NEW_PATH, 0, &format.seal(self))?;
         disk.sync(NEW_PATH)?;
         disk.rename(NEW_PATH, PATH)?;
         disk.sync("")
