@@ -100,6 +100,15 @@ def tpch_queries(lab: Lab) -> bool:
             for number, sql in tpch.queries().items()
         ]
 
+    report.table(
+        "Each query, in seconds",
+        ["", *engines],
+        (
+            [f"Q{number}", *(f"{runs[name].p50:.2f}" for name in engines)]
+            for number, runs in zip(tpch.queries(), measured, strict=True)
+        ),
+    )
+
     def speedups(name: str) -> list[float]:
         return [runs[name].p50 / runs["facstore"].p50 for runs in measured]
 

@@ -6,6 +6,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use futures::future::{AbortHandle, Aborted, FutureExt, abortable};
 use futures::stream::{FuturesUnordered, StreamExt, TryStreamExt};
 use object_store::GetOptions;
 
@@ -60,9 +61,13 @@ impl Progress {
         self.body.get_or_init(|| (Instant::now(), len));
     }
 
+    fn received(&self) -> u64 {
+        self.received.load(Ordering::Relaxed)
+    }
+
     fn is_late(&self, patience: Duration, seconds_per_byte: f64) -> bool {
         let Some(&(began, len)) = self.body.get() else { return self.began.elapsed() >= patience };
-        let (taken, received) = (began.elapsed(), self.received.load(Ordering::Relaxed));
+        let (taken, received) = (began.elapsed(), self.received());
         let on_course_for = taken.as_secs_f64() * len as f64 / received.max(1) as f64;
         let allowed = LATE_FACTOR * seconds_per_byte * len as f64 + patience.as_secs_f64();
         taken >= patience && on_course_for > allowed
@@ -76,31 +81,45 @@ pub(crate) async fn hedged<T, F: Future<Output = Result<T>>>(
     attempt: impl Fn(Arc<Progress>) -> F,
 ) -> Result<T> {
     model.count_request();
-    let mut newest = Progress::new(kind);
-    let mut running = FuturesUnordered::from_iter([attempt(newest.clone())]);
-    let (mut attempts, mut hedges) = (Attempts::default(), 0);
+    let (mut running, mut live) =
+        (FuturesUnordered::new(), Vec::<(Arc<Progress>, AbortHandle)>::new());
+    let (mut attempts, mut hedges, mut is_wanted) = (Attempts::default(), 0, true);
     let mut seconds_per_byte = model.seconds_per_byte();
     loop {
+        if std::mem::take(&mut is_wanted) {
+            let progress = Progress::new(kind);
+            let (work, handle) = abortable(attempt(progress.clone()));
+            live.push((progress.clone(), handle));
+            running.push(work.map(|outcome| (progress, outcome)));
+        }
         let patience = model.patience(kind);
-        let pause = patience.saturating_sub(newest.began.elapsed()).max(patience / 4);
+        let waited = live.last().map_or(Duration::ZERO, |(newest, _)| newest.began.elapsed());
         tokio::select! {
             biased;
-            Some(outcome) = running.next() => match outcome {
-                Err(CloudError::Failed(_)) if !running.is_empty() => continue,
-                Err(error) if attempts.allow_another(&error) => {}
-                outcome => return outcome,
-            },
-            () = tokio::time::sleep(pause), if hedges < MAX_HEDGES => {
+            Some((progress, outcome)) = running.next() => {
+                live.retain(|(other, _)| !Arc::ptr_eq(other, &progress));
+                match outcome {
+                    Err(Aborted) => {}
+                    Ok(Err(CloudError::Failed(_))) if !live.is_empty() => {}
+                    Ok(Err(error)) if attempts.allow_another(&error) => is_wanted = true,
+                    Ok(outcome) => return outcome,
+                }
+            }
+            () = tokio::time::sleep(patience.saturating_sub(waited).max(patience / 4)) => {
                 // A body is held to the busiest that the link has been while it ran.
                 seconds_per_byte = seconds_per_byte.max(model.seconds_per_byte());
-                if !(newest.is_late(patience, seconds_per_byte) && model.may_hedge()) {
-                    continue;
+                let timely = live.iter().filter(|(one, _)| !one.is_late(patience, seconds_per_byte));
+                match timely.map(|(one, _)| one.received()).max() {
+                    // Those behind it would only take the link from others.
+                    Some(lead) => {
+                        let behind = live.extract_if(.., |(one, _)| one.received() < lead);
+                        behind.for_each(|(_, handle)| handle.abort());
+                    }
+                    None => is_wanted = hedges < MAX_HEDGES && model.may_hedge(),
                 }
-                hedges += 1;
+                hedges += usize::from(is_wanted);
             }
         }
-        newest = Progress::new(kind);
-        running.push(attempt(newest.clone()));
     }
 }
 

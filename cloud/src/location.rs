@@ -49,6 +49,11 @@ impl Location {
         Self { cloud: self.cloud.clone(), path: parts.fold(self.path.clone(), Path::join) }
     }
 
+    /// Whether a read that is not urgent would now be in nobody's way.
+    pub fn is_link_spare(&self) -> bool {
+        self.cloud.model.is_link_spare()
+    }
+
     /// Up to `limit` objects below this prefix whose names sort after `after`, in order.
     pub async fn list(&self, after: &str, limit: usize) -> Result<Vec<Blob>> {
         let (this, offset) = (self.clone(), (!after.is_empty()).then(|| self.join(after).path));

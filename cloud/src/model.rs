@@ -139,6 +139,11 @@ impl Model {
         is_wanted && (state.in_flight as f64) < state.ceiling
     }
 
+    pub(crate) fn is_link_spare(&self) -> bool {
+        let state = lock(&self.state);
+        state.demand < state.throughput && (state.in_flight as f64) < state.ceiling
+    }
+
     pub(crate) fn admit(self: &Arc<Self>, bytes: u64) -> Slot {
         let mut state = lock(&self.state);
         let rate = bytes as f64 / state.seconds(bytes).max(1e-6);

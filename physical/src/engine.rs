@@ -38,6 +38,9 @@ const STACK_BYTES: usize = 128 << 20;
 /// With less for each partition, one sort that merges its spills can starve the others.
 const PARTITION_BYTES: usize = 64 << 20;
 
+/// Planning a scan mostly waits, for manifests or for a listing.
+const SCANS_PLANNED_AT_ONCE: usize = 16;
+
 #[derive(Debug)]
 pub struct Engine {
     shared: Arc<Shared>,
@@ -91,6 +94,7 @@ impl Engine {
             .with_create_default_catalog_and_schema(false)
             .with_information_schema(true)
             .with_target_partitions((limits.memory_bytes / PARTITION_BYTES).clamp(1, *CORES))
+            .set_usize("datafusion.execution.planning_concurrency", SCANS_PLANNED_AT_ONCE)
             .with_option_extension(Options::default())
             .set_bool("datafusion.optimizer.enable_aggregate_dynamic_filter_pushdown", false);
         let pool =

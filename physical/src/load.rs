@@ -27,6 +27,8 @@ const WEIGHT_BYTES: u64 = 1024;
 pub(crate) type Site = Option<NodeId>;
 pub(crate) type Sources = BTreeMap<ColumnId, Source>;
 
+pub(crate) type Loaded = BTreeMap<ColumnId, (Source, Site)>;
+
 /// By object, offset and the type that the table wants. An object's id never means other bytes.
 type Key = (ObjectId, u64, DataType);
 
@@ -59,11 +61,11 @@ pub(crate) struct Loader<'a> {
     pub(crate) counters: &'a Counters,
     pub(crate) memory: MemoryReservation,
     /// Each with the site that had it last. Rows only get fewer, so it serves later tasks too.
-    pub(crate) loaded: Mutex<BTreeMap<ColumnId, (Source, Site)>>,
+    pub(crate) loaded: Mutex<Loaded>,
 }
 
 impl Loader<'_> {
-    pub(crate) fn loaded(&self) -> MutexGuard<'_, BTreeMap<ColumnId, (Source, Site)>> {
+    pub(crate) fn loaded(&self) -> MutexGuard<'_, Loaded> {
         self.loaded.lock().unwrap_or_else(PoisonError::into_inner)
     }
 

@@ -5,6 +5,7 @@ import json
 import random
 from collections import Counter
 
+import pyarrow.parquet as pq
 import pytest
 from adbc_driver_flightsql.dbapi import Error
 
@@ -26,9 +27,14 @@ def create(server, bucket, name, place=None, middle=""):
     server.query(f"create external table {name} {middle} stored as parquet location '{location}'")
 
 
-def load_tpch(server, bucket, folder):
+def load_tpch(server, bucket, folder, **options):
     for table in tpch.TABLES:
-        bucket.put(f"open/{table}/0.parquet", (folder / f"{table}.parquet").read_bytes())
+        bucket.put(
+            f"open/{table}/0.parquet",
+            parquet_bytes(
+                pq.read_table(folder / f"{table}.parquet"), row_group_size=8000, **options
+            ),
+        )
         create(server, bucket, table)
 
 
@@ -42,7 +48,7 @@ def noise(count, row_groups):
 
 def test_tpch_holds_under_throttling_errors_and_cuts(server, bucket, tpch_folder, tpch_answers):
     bucket.proxy.decide = faults(seed=1, share=0.15)
-    load_tpch(server, bucket, tpch_folder)
+    load_tpch(server, bucket, tpch_folder, write_page_index=True, max_rows_per_page=500)
     assert_tpch(server, tpch_answers)
     assert server.report("ls") == []
 

@@ -25,6 +25,9 @@ use super::{Counter, File, Scan};
 use crate::column::{ColumnId, RowBytes};
 use crate::formula::Expr;
 
+/// With so many of the rows passing, nearly every page has one.
+const DENSE_SHARE: f64 = 0.001;
+
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct RowGroup {
     /// Its position among the scan's objects.
@@ -75,6 +78,7 @@ impl ScanExec {
             }
         }
         let estimate = Arc::new(Estimate::new(files, &row_groups, scan.request.filter.as_ref()));
+        scan.density.set(estimate.passing_share >= DENSE_SHARE);
         Ok(Self {
             estimate,
             starts_slowly: limit.is_some(),

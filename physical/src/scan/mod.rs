@@ -10,6 +10,7 @@ mod hints;
 mod origin;
 mod output;
 mod pace;
+mod prefetch;
 mod row_group;
 mod sites;
 
@@ -68,6 +69,7 @@ pub(crate) struct Scan {
     /// The projection's, which a grouping takes as its input.
     row_schema: SchemaRef,
     pruner: Option<Arc<Pruner>>,
+    density: prefetch::Density,
     files: Arc<OnceCell<Vec<File>>>,
     shared: Arc<Shared>,
     counters: Arc<Counters>,
@@ -89,6 +91,7 @@ impl Scan {
             grouping: None,
             top: None,
             hints: hints::Hints::default(),
+            density: prefetch::Density::default(),
             files: Arc::default(),
             shared,
             counters,
@@ -125,6 +128,11 @@ impl Scan {
 
     pub(crate) fn is_in_cloud(&self) -> bool {
         !self.request.cloud_files.is_empty()
+    }
+
+    fn reads_ahead(&self) -> bool {
+        let stops_early = self.request.limit.is_some() || self.top.is_some();
+        self.is_in_cloud() && self.density.is_dense() && !stops_early
     }
 
     fn filter(&self) -> Option<(&Filter, &Pruner)> {

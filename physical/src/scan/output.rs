@@ -15,6 +15,7 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
 
 use super::pace::paced;
+use super::prefetch::HeadStart;
 use super::row_group::RowGroupScan;
 use super::{RowGroup, Scan, ScanExec};
 use crate::aggregate::Aggregate;
@@ -55,6 +56,7 @@ pub(super) struct Output {
     waiting: Arc<Mutex<VecDeque<RowGroup>>>,
     look_ahead: usize,
     starts_slowly: bool,
+    head_start: HeadStart,
     memory: Arc<MemoryReservation>,
     context: Arc<TaskContext>,
 }
@@ -85,6 +87,7 @@ impl Output {
             waiting: Arc::new(waiting.into()),
             look_ahead: wanted.div_ceil(exec.partitions()).max(2).min(affordable).max(1),
             starts_slowly: exec.starts_slowly,
+            head_start: HeadStart::default(),
             memory: Arc::new(consumer.register(context.memory_pool())),
             context,
         }
@@ -92,6 +95,15 @@ impl Output {
 
     pub(super) fn into_stream(self, metrics: BaselineMetrics) -> SendableRecordBatchStream {
         let (schema, limit) = (self.scan.output_schema(), self.scan.request.limit);
+        let mut head_start = self.scan.reads_ahead().then(|| {
+            let waiting = self.waiting.lock().unwrap_or_else(PoisonError::into_inner);
+            let first = waiting.iter().take(self.look_ahead).copied().collect();
+            SpawnedTask::spawn(self.head_start.clone().run(
+                self.scan.clone(),
+                first,
+                self.memory.clone(),
+            ))
+        });
         let batches = match self.scan.grouping.clone() {
             None => self.batches(None),
             Some(grouping) => {
@@ -110,6 +122,7 @@ impl Output {
         let mut wanted = limit.unwrap_or(usize::MAX);
         let mut batches = Some(batches);
         let limited = stream::poll_fn(move |waker| {
+            head_start.take();
             // Dropping them stops the row groups that were started ahead.
             batches.take_if(|_| wanted == 0);
             let Some(batches) = &mut batches else { return Poll::Ready(None) };
@@ -146,6 +159,8 @@ impl Output {
     async fn run(self, group: RowGroup, grouping: Option<Grouping>) -> Result<Batches> {
         let file = &self.scan.files().await?[group.file];
         let work = RowGroupScan::new(&self.scan, file, group, self.memory.new_empty())?;
+        let read_ahead = self.head_start.take(group).await;
+        work.loader.loaded().extend(read_ahead);
         Ok(match grouping {
             Some(grouping) => work.groups(&grouping, self.context.clone()).await?,
             None => work.rows().await?.into_stream(self.scan.row_schema.clone()).boxed(),

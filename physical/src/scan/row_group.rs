@@ -18,7 +18,7 @@ use futures::stream::{self, BoxStream, StreamExt};
 use super::{Counter, File, Grouping, RowGroup, Scan};
 use crate::column::{Column, ColumnId, MAX_BATCH_ROWS, Rows, Source, Values};
 use crate::filter::Filter;
-use crate::load::{Loader, Site};
+use crate::load::{Loaded, Loader, Site};
 use crate::malformed;
 use crate::options::Mode;
 use crate::prune::passes_whole;
@@ -94,6 +94,7 @@ impl<'a> RowGroupScan<'a> {
                 None => self.run_here(&task).await?,
             };
             if let Some(Answer { count, groups, .. }) = answer {
+                self.note_density(count);
                 let found: usize = groups.iter().map(RecordBatch::num_rows).sum();
                 let is_many = found > MAX_BATCH_ROWS && found * Grouping::LEAST_REDUCTION > count;
                 if is_many && self.mode() == Mode::Auto {
@@ -125,6 +126,9 @@ impl<'a> RowGroupScan<'a> {
         };
         let covered = self.columns.values().map(|column| column.stored_bytes(&rows));
         scan.counters.add(Counter::BytesScanned, covered.sum());
+        if scan.reads_ahead() {
+            self.load_all(&rows).await?;
+        }
         let mut parts = match scan.request.filter.clone() {
             Some(Filter::And(parts)) => parts,
             filter => filter.into_iter().collect(),
@@ -132,6 +136,29 @@ impl<'a> RowGroupScan<'a> {
         parts.retain(|part| !passes_whole(part, self.file));
         parts.extend(hints);
         Ok(Some(((!parts.is_empty()).then(|| Filter::join(true, parts)), rows)))
+    }
+
+    /// The columns, for all the rows that can pass whatever hints come later.
+    pub(super) async fn read_ahead(mut self) -> Result<Loaded> {
+        if let Some(rows) = self.candidates().await?.filter(|rows| rows.count() > 0) {
+            self.load_all(&rows).await?;
+        }
+        Ok(std::mem::take(&mut self.loader.loaded()))
+    }
+
+    async fn load_all(&self, rows: &RowMask) -> Result<()> {
+        let keyed = self.scan.hints.keys.iter().map(|(id, _)| *id);
+        let tested = self.scan.request.filter.iter().flat_map(Filter::columns).chain(keyed);
+        let reused = tested.filter(|id| self.scan.request.projection.contains(id)).collect();
+        let columns = self.columns.iter().map(|(id, column)| (*id, column)).collect();
+        self.loader.load(None, columns, rows, &reused).await.map(drop)
+    }
+
+    /// Tells later row groups whether reading all columns at once would have wasted much.
+    fn note_density(&self, passed: usize) {
+        let pages =
+            self.columns.values().flat_map(|column| &column.leaves).map(|leaf| leaf.pages.len());
+        self.scan.density.set(passed >= pages.max().unwrap_or(0).max(1));
     }
 
     async fn candidates(&mut self) -> Result<Option<RowMask>> {
@@ -171,6 +198,7 @@ impl<'a> RowGroupScan<'a> {
 
     async fn rows_of(&self, filter: Option<Filter>, candidates: RowMask) -> Result<Rows> {
         let Answer { mut bitmaps, count, mut values, .. } = self.select(filter, candidates).await?;
+        self.note_density(count);
         if count == 0 {
             return Ok(Rows::default());
         }
