@@ -29,6 +29,13 @@ impl Location {
     pub(crate) fn blame(&self, error: Error) -> CloudError {
         let mut cause = error.to_string();
         cause.truncate(cause.floor_char_boundary(MAX_CAUSE_BYTES));
+        // The library's text stops short of a refused connection or an unknown certificate.
+        let chain =
+            std::iter::successors(Some(&error as &dyn std::error::Error), |e| (*e).source());
+        let root = chain.last().map(ToString::to_string).unwrap_or_default();
+        if root.len() <= MAX_CAUSE_BYTES && !cause.contains(&root) {
+            cause = format!("{cause}: {root}");
+        }
         let denied = || CloudError::Denied(format!("{self}: {cause}"));
         match error {
             Error::NotFound { .. } => CloudError::NotFound(self.to_string()),

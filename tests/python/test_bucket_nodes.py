@@ -88,3 +88,15 @@ def test_a_place_that_is_not_allowed_or_is_anothers_is_refused(tmp_path, bucket)
     with Server(tmp_path / "first", *flags(bucket)), Cluster(tmp_path, 1) as cluster:
         with pytest.raises(RuntimeError, match="belongs to another store"):
             cluster.add(*bucket.flags(), "--node-dir", f"{bucket.url}/n1")
+
+
+def test_with_encryption_the_bucket_holds_nothing_readable(tmp_path, bucket):
+    text, key = "plainly visible " * 20_000, tmp_path / "key"
+    key.write_text("ab" * 32)
+    with Server(tmp_path / "store", *flags(bucket), "--encryption-key", key) as server:
+        server.run("put", "-", "--key", "plainly named", stdin=text)
+        assert not any(b"plainly" in bucket.get(name) for name in bucket.keys())
+        bucket.delete(blocks(bucket)[0])
+        server.run("repair")
+        bucket.delete(blocks(bucket)[1])
+        assert server.run("get", "plainly named", "-") == text

@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 from adbc_driver_flightsql.dbapi import Error
 
-from harness import tpch
+from harness import s3, tpch
 from harness.cluster import Cluster
 from harness.proxy import Fate
 from harness.server import Server, query
@@ -76,6 +76,26 @@ def test_googles_client_reads_through_the_api_that_it_shares_with_s3(tmp_path, b
     with Server(tmp_path / "store", "--cloud-stores", tmp_path / "stores.toml") as server:
         server.query(f"create external table t stored as parquet location 'gs://{bucket.name}/t'")
         assert rows(server.query("select k, sum(x) from t group by k")) == [(1, total)]
+
+
+def test_a_store_over_tls_needs_a_trusted_certificate(tmp_path, certificates):
+    tls = ["--tls-cert", certificates / "host.pem", "--tls-key", certificates / "host.key"]
+    with s3.gateway(tmp_path / "origin", *tls) as origin:
+        theirs = s3.client(origin.s3_url, verify=str(certificates / "ca.pem"))
+        theirs.put_object(Bucket="public", Key="t/f", Body=parquet_bytes({"x": [1]}))
+        endpoint = origin.s3_url.replace("127.0.0.1", "localhost")
+        flags = ["--cloud-stores", s3.stores_file(tmp_path / "s.toml", "s3://public", endpoint)]
+        sql = "create external table t stored as parquet location 's3://public/t/'; select * from t"
+
+        def trusting(name):
+            return Server(
+                tmp_path / name, *flags, env={"SSL_CERT_FILE": f"{certificates}/{name}.pem"}
+            )
+
+        with trusting("ca") as server:
+            assert server.run("sql", sql, "--format=csv") == "x\n1\n"
+        with trusting("stranger") as server:
+            assert "certificate" in server.refuse("sql", sql)
 
 
 def test_no_other_location_can_be_reached(server, bucket, tmp_path):
