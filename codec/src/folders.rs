@@ -5,10 +5,11 @@
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, StringArray, new_null_array};
-use arrow::compute::{CastOptions, cast_with_options};
 use arrow::datatypes::{DataType, Field, Fields, TimeUnit};
 use arrow::error::ArrowError;
 use percent_encoding::percent_decode_str;
+
+use crate::table_schema::exact_cast;
 
 /// How Hive, Spark and pyarrow spell NULL in a folder's name.
 const NULL: &str = "__HIVE_DEFAULT_PARTITION__";
@@ -55,7 +56,8 @@ impl FolderColumn {
     fn data_type(&self) -> DataType {
         let Some(text) = &self.text else { return DataType::Null };
         let prints_back = |data_type: &DataType| {
-            let printed = self.value(data_type).and_then(|value| strict(&value, &DataType::Utf8));
+            let printed =
+                self.value(data_type).and_then(|value| exact_cast(&value, &DataType::Utf8));
             printed.is_ok_and(|printed| *printed == *text_array(text))
         };
         [DataType::Int64, DataType::Date32].into_iter().find(prints_back).unwrap_or(DataType::Utf8)
@@ -64,13 +66,13 @@ impl FolderColumn {
     /// An array of one row. Fails rather than drop a time of day or a digit.
     pub fn value(&self, data_type: &DataType) -> Result<ArrayRef, ArrowError> {
         let Some(text) = &self.text else { return Ok(new_null_array(data_type, 1)) };
-        let (given, value) = (text_array(text), strict(&text_array(text), data_type)?);
+        let (given, value) = (text_array(text), exact_cast(&text_array(text), data_type)?);
         let finer = match data_type {
             DataType::Date32 => DataType::Timestamp(TimeUnit::Microsecond, None),
             DataType::Decimal128(..) => DataType::Decimal256(76, 38),
             _ => return Ok(value),
         };
-        let is_whole = *strict(&value, &finer)? == *strict(&given, &finer)?;
+        let is_whole = *exact_cast(&value, &finer)? == *exact_cast(&given, &finer)?;
         let lossy = || ArrowError::CastError(format!("{text:?} is not a value of {data_type}"));
         is_whole.then_some(value).ok_or_else(lossy)
     }
@@ -78,10 +80,6 @@ impl FolderColumn {
 
 fn text_array(text: &str) -> ArrayRef {
     Arc::new(StringArray::from(vec![text]))
-}
-
-fn strict(array: &ArrayRef, target: &DataType) -> Result<ArrayRef, ArrowError> {
-    cast_with_options(array, target, &CastOptions { safe: false, ..CastOptions::default() })
 }
 
 #[cfg(test)]

@@ -47,12 +47,7 @@ impl Session {
     }
 
     pub(crate) fn caller(&self) -> Caller {
-        let Identity { name, role, .. } = &self.identity;
-        Caller {
-            name: name.clone(),
-            may_write: *role >= Role::Writer,
-            is_admin: *role == Role::Admin,
-        }
+        self.identity.role.caller(&self.identity.name)
     }
 
     pub(crate) fn settings(&self) -> &Settings {

@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use facstore_flight_server::{Auth, Role};
-use facstore_physical::Caller;
 use facstore_s3_gateway::{Keys, Tls};
 
 use super::tls;
@@ -38,12 +37,7 @@ pub(super) fn keys(options: &ServerOptions, auth: &Arc<Auth>) -> Result<Keys> {
         let own = given.iter().find(|(known, _)| known == access_key);
         let own = own.map(|(name, secret)| (name.as_str(), Role::Writer, secret.as_str()));
         let (name, role, secret) = own.or_else(|| users.as_ref()?.s3_key(access_key))?;
-        let caller = Caller {
-            name: name.into(),
-            may_write: role >= Role::Writer,
-            is_admin: role == Role::Admin,
-        };
-        Some((secret.into(), caller))
+        Some((secret.into(), role.caller(name)))
     }))
 }
 

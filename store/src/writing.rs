@@ -124,27 +124,25 @@ impl Store {
                 "{key:?} cannot be a table's file: names that start with _ or . are not data"
             )));
         }
-        let is_among_files = match &table {
-            Some(table) if !into_table => self.catalog.table_revision(table).await?.is_some(),
-            _ => false,
-        };
         // Recovery tells versions of a key apart by this, whatever the clocks say.
         let created_micros = now_micros()
             .max(self.catalog.object(key).await?.map_or(0, |old| old.created_micros + 1));
-        let _encoding = self.encoding.acquire().await;
+        let encoding = self.encoding.acquire().await;
         let file = spool.file.try_clone().map_err(spool_failed)?;
         let (size, checksum) = (spool.size(), spool.checksum());
         let (key, options, code, extra) =
             (key.to_owned(), options.clone(), self.code, self.config.budget);
-        blocking(move || {
+        let described = blocking(move || {
             let inspected = (options.content != Content::Opaque).then(|| Footer::inspect(file));
-            let is_unreadable = matches!(&inspected, Some(Err(cause)) if !matches!(cause, ParquetError::NotParquet));
-            let (footer, mut parquet) = match inspected {
-                Some(Err(cause)) if into_table || (is_among_files && is_unreadable) => {
+            let (found, flaw) = match inspected {
+                Some(Err(cause)) if into_table => {
                     return Err(StoreError::NotTableData { key, cause });
                 }
-                inspected => inspected.and_then(|inspected| inspected.ok()).unzip(),
+                None | Some(Err(ParquetError::NotParquet)) => (None, None),
+                Some(Err(flaw)) => (None, Some(flaw)),
+                Some(Ok(found)) => (Some(found), None),
             };
+            let (footer, mut parquet) = found.unzip();
             parquet.iter_mut().for_each(|part| part.declares_table = into_table);
             let chunks: Vec<_> =
                 footer.iter().flat_map(Footer::chunks).map(|(chunk, _)| chunk).collect();
@@ -152,13 +150,28 @@ impl Store {
             let plan =
                 Plan::new(size, &chunks, code, options.layout, Budget { extra, manifest_bytes });
             let id = ObjectId::from_bytes(uuid::Uuid::new_v4().into_bytes());
-            let attributes = options.attributes;
-            let manifest =
-                Manifest { id, key, created_micros, checksum, plan, parquet, is_unreadable, attributes };
+            let (is_unreadable, attributes) = (flaw.is_some(), options.attributes);
+            let manifest = Manifest {
+                id,
+                key,
+                created_micros,
+                checksum,
+                plan,
+                parquet,
+                is_unreadable,
+                attributes,
+            };
             let new = new_object(&manifest, footer.as_ref());
-            Ok((manifest, new))
-        })
-        .await?
+            Ok((manifest, new, flaw))
+        });
+        let (manifest, new, flaw) = described.await??;
+        drop(encoding);
+        if let Some((cause, table)) = flaw.zip(table)
+            && self.catalog.table_revision(&table).await?.is_some()
+        {
+            return Err(StoreError::NotTableData { key: manifest.key, cause });
+        }
+        Ok((manifest, new))
     }
 
     /// Marks deleted objects on their nodes. Collection catches up with nodes that miss this.

@@ -8,6 +8,7 @@ use argon2::password_hash::SaltString;
 use argon2::{Argon2, PasswordHash, PasswordHasher, PasswordVerifier};
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
+use facstore_physical::Caller;
 use ring::rand::{SecureRandom, SystemRandom};
 use serde::{Deserialize, Serialize};
 
@@ -22,6 +23,13 @@ pub enum Role {
     Reader,
     Writer,
     Admin,
+}
+
+impl Role {
+    /// A user of this role, as the engine sees them.
+    pub fn caller(self, name: &str) -> Caller {
+        Caller { name: name.into(), may_write: self >= Self::Writer, is_admin: self == Self::Admin }
+    }
 }
 
 impl std::fmt::Display for Role {

@@ -59,6 +59,7 @@ pub(crate) async fn files(
     let fields =
         table_schema::merge_marked([&columns[..]]).map_err(|e| plan_datafusion_err!("{e}"))?;
     let may_match = |blob: &&Blob| {
+        let Some(filter) = filter else { return true };
         let found = folders::columns(&blob.name, &Fields::empty());
         let places = match_fields(&fields, &folders::fields(&found));
         let value = |id: usize| {
@@ -66,7 +67,7 @@ pub(crate) async fn files(
             found[places[id]?].value(field.data_type()).ok()
         };
         let verdict = |test: &Arc<_>| crate::prune::verdict(test, value, 1);
-        filter.is_none_or(|filter| filter.bound(&RowMask::all(1), &verdict).is_all())
+        filter.bound(&RowMask::all(1), &verdict).is_all()
     };
     let files = open(context, blobs.iter().filter(may_match).collect()).await?;
     check_fit(name, columns, &files).map(|()| files.into())
