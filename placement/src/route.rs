@@ -17,6 +17,8 @@ const SHARERS_OF_THE_LINK: f64 = 8.0;
 #[derive(Clone, Copy, Debug)]
 pub struct Terms {
     pub link_bytes_per_second: f64,
+    /// Under 1 where the link is so slow that pages come sooner if they are rebuilt from other nodes.
+    pub fetch_share: f64,
     /// For each of its cores, the stored bytes of the work that it has waiting.
     pub backlog_bytes: u64,
 }
@@ -35,14 +37,15 @@ pub struct Routes {
 
 impl Terms {
     /// Inside one process either route is free, so only the bytes count.
-    pub const FEWEST_BYTES: Self = Self { link_bytes_per_second: 1.0, backlog_bytes: 0 };
+    pub const FEWEST_BYTES: Self =
+        Self { link_bytes_per_second: 1.0, fetch_share: 1.0, backlog_bytes: 0 };
 
     /// The seconds saved by having the node send the values.
     pub fn saving(&self, routes: Routes) -> f64 {
         let packing = routes.rows as f64 * PACK_SECONDS_PER_ROW
             + routes.sent_bytes as f64 / PACK_BYTES_PER_SECOND;
         let decoding = if routes.is_decoded { decode_seconds(routes.stored_bytes) } else { 0.0 };
-        let fetching = self.transfer_seconds(routes.stored_bytes) + decoding;
+        let fetching = self.fetch_seconds(routes.stored_bytes) + decoding;
         fetching - self.transfer_seconds(routes.sent_bytes) - packing
     }
 
@@ -50,9 +53,13 @@ impl Terms {
         bytes as f64 / self.link_bytes_per_second
     }
 
+    fn fetch_seconds(&self, bytes: u64) -> f64 {
+        self.transfer_seconds(bytes) * self.fetch_share
+    }
+
     /// Whether the coordinator would be done with a task sooner than a node with this backlog.
     pub fn is_too_busy(&self, backlog_bytes: u64, stored_bytes: u64) -> bool {
-        let fetching = self.transfer_seconds(stored_bytes) * SHARERS_OF_THE_LINK;
+        let fetching = self.fetch_seconds(stored_bytes) * SHARERS_OF_THE_LINK;
         let longer_wait = decode_seconds(backlog_bytes.saturating_sub(self.backlog_bytes));
         longer_wait > fetching.max(LEAST_PATIENCE_SECONDS)
     }
@@ -67,8 +74,8 @@ mod tests {
     use super::*;
 
     const MB: u64 = 1_000_000;
-    const SLOW: Terms = Terms { link_bytes_per_second: 125e6, backlog_bytes: 0 };
-    const FAST: Terms = Terms { link_bytes_per_second: 3e9, backlog_bytes: 0 };
+    const SLOW: Terms = Terms { link_bytes_per_second: 125e6, ..Terms::FEWEST_BYTES };
+    const FAST: Terms = Terms { link_bytes_per_second: 3e9, ..SLOW };
 
     #[test]
     fn a_fast_link_carries_more_bytes_to_spare_a_second_decoding() {
@@ -78,6 +85,13 @@ mod tests {
         assert!(FAST.saving(text) > 0.0);
         assert!(FAST.saving(Routes { is_decoded: false, ..text }) < 0.0);
         assert!(SLOW.saving(Routes { rows: 6000, sent_bytes: MB / 5, ..text }) > 0.0);
+    }
+
+    #[test]
+    fn values_stay_off_a_link_that_a_rebuild_beats() {
+        let half = Routes { rows: 1000, sent_bytes: MB / 2, stored_bytes: MB, is_decoded: false };
+        assert!(SLOW.saving(half) > 0.0);
+        assert!(Terms { fetch_share: 0.3, ..SLOW }.saving(half) < 0.0);
     }
 
     #[test]
