@@ -9,6 +9,7 @@ import encryption
 import failures
 import planning
 import pushdown
+import simulate
 import speed
 import storage
 import tpch_answers
@@ -17,6 +18,7 @@ import transfer
 
 import clients
 import cloud
+import workload
 from harness import report
 from harness.server import ROOT
 
@@ -30,6 +32,8 @@ BENCHMARKS = {
     "traffic": traffic,
     "transfer": transfer,
     "failures": failures,
+    "workload": workload,
+    "simulate": simulate,
     "planning": planning,
     "clients": clients,
 }

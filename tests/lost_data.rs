@@ -8,8 +8,9 @@ use facstore_catalog::{CatalogError, Kv, RedbKv, Span, Txn, Value};
 use facstore_store::{Progress, StoreError};
 use futures::TryStreamExt;
 
+use crate::support::faulty::Drive;
 use crate::support::noise;
-use crate::support::simulation::{Drive, Process, World};
+use crate::support::simulation::{Process, World};
 
 async fn with_object(code: &'static str, nodes: usize) -> (World, Process, Vec<u8>) {
     let world = World::new(code, nodes);

@@ -3,7 +3,9 @@
 mod durability;
 mod lost_data;
 mod model;
+mod moves;
 mod random_queries;
+mod read_choices;
 mod s3_conformance;
 mod sql_files;
 mod statistics;

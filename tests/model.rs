@@ -19,7 +19,8 @@ use rand::prelude::*;
 use crate::support::simulation::{Process, World};
 use crate::support::{noise, parquet, rows, setting};
 
-const NODES: usize = 6;
+const FIRST_NODES: usize = 5;
+const MOST_NODES: usize = 8;
 const PARITY: usize = 2;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -44,7 +45,7 @@ struct Run {
 async fn nothing_acknowledged_is_lost_and_no_block_leaks() {
     let (seed, operations) = (setting("MODEL_SEED", 1), setting("MODEL_OPERATIONS", 1500));
     println!("MODEL_SEED={seed}");
-    let world = World::new("3+2", NODES);
+    let world = World::new("3+2", FIRST_NODES);
     let process = world.start().await;
     let rng = StdRng::seed_from_u64(seed);
     let mut run = Run {
@@ -62,6 +63,7 @@ async fn nothing_acknowledged_is_lost_and_no_block_leaks() {
     }
     run.heal().await;
     println!("{operations} operations: {:?}", run.counts);
+    assert!(operations < 1000 || run.counts["(blocks and manifests moved)"] > 20);
 }
 
 fn limits() -> Limits {
@@ -77,7 +79,7 @@ fn limits() -> Limits {
 
 impl Run {
     async fn step(&mut self) -> &'static str {
-        match self.rng.random_range(0..200) {
+        match self.rng.random_range(0..213) {
             0..60 => self.write(false).await,
             60..76 => self.write(true).await,
             76..136 => self.read().await,
@@ -87,6 +89,9 @@ impl Run {
             180..188 => self.upkeep(true).await,
             188..192 => self.restart().await,
             192..199 => self.heal().await,
+            199..205 => self.rebalance(false).await,
+            205..211 => self.rebalance(true).await,
+            211 => self.add_node().await,
             _ => self.lose_catalog().await,
         }
     }
@@ -210,7 +215,7 @@ impl Run {
     fn hurt_a_node(&mut self) -> &'static str {
         let node = match self.hurt.len() {
             PARITY => *self.hurt.iter().choose(&mut self.rng).unwrap(),
-            _ => self.rng.random_range(0..NODES),
+            _ => self.rng.random_range(0..self.world.nodes()),
         };
         self.hurt.insert(node);
         let mut drive = self.world.drive(node);
@@ -253,6 +258,34 @@ impl Run {
         "repair or collection cut by power loss"
     }
 
+    /// After reads that make one node hot.
+    async fn rebalance(&mut self, cut_power: bool) -> &'static str {
+        let node = self.rng.random_range(0..self.world.nodes());
+        self.process.heat(node, self.model.keys(), 8).await;
+        if cut_power {
+            self.process.supply.writes.store(self.rng.random_range(0..60), Ordering::SeqCst);
+        }
+        let outcome = self.process.store.rebalance(false, &Progress::default()).await;
+        if cut_power {
+            self.restart().await;
+            return "rebalance cut by power loss";
+        }
+        let done = outcome.unwrap();
+        assert!(done.problem.is_none() || !self.hurt.is_empty(), "{done:?}");
+        *self.counts.entry("(blocks and manifests moved)").or_default() += done.finished_moves;
+        "rebalance"
+    }
+
+    async fn add_node(&mut self) -> &'static str {
+        if self.world.nodes() == MOST_NODES {
+            return self.restart().await;
+        }
+        self.heal().await;
+        self.world.add_drive();
+        self.restart().await;
+        "node added"
+    }
+
     async fn restart(&mut self) -> &'static str {
         self.engine = None;
         self.process = self.world.restart(&self.process).await;
@@ -261,7 +294,7 @@ impl Run {
 
     /// Brings everything back, and checks the whole store against the model.
     async fn heal(&mut self) -> &'static str {
-        (0..NODES).for_each(|node| self.world.drive(node).is_unplugged = false);
+        (0..self.world.nodes()).for_each(|node| self.world.drive(node).is_unplugged = false);
         let (store, progress) = (&self.process.store, &Progress::default());
         store.scrub(progress).await.unwrap();
         assert_eq!(store.repair(progress).await.unwrap().problem, None);

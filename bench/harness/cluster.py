@@ -129,7 +129,8 @@ class Cluster:
         node = Server(
             self.folder / f"node{at}",
             *["--etcd", ",".join(self.etcd.urls), *listen, *self.flags, *flags],
-            env={"FACSTORE_CLUSTER_SECRET": secret},
+            # Blocks stay where they were put, unless a flag says otherwise.
+            env={"FACSTORE_CLUSTER_SECRET": secret, "FACSTORE_REBALANCE_INTERVAL": "0s"},
             prefix=prefix,
         )
         self.nodes.append(self._cleanup.enter_context(node))

@@ -3,7 +3,7 @@
 import ctypes
 import os
 import subprocess
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, Self
@@ -41,8 +41,10 @@ class Network:
             _ip(f"link add {bridge}{at} up master {bridge} type veth peer {bridge} netns host{at}")
             _ip(f"-n host{at} address add {subnet}.{at + 1}/24 dev {bridge}")
             _ip(f"-n host{at} link set {bridge} up")
-        outer, peer = (f"{subnet}.{at + 1}" for subnet in LINKS.values())
-        return ["ip", "netns", "exec", f"host{at}"], outer, peer
+        return ["ip", "netns", "exec", f"host{at}"], self.address(at), self.address(at, "peer")
+
+    def address(self, at: int, link: str = "outer") -> str:
+        return f"{LINKS[link]}.{at + 1}"
 
     def on_host(self, at: int) -> Callable[[Callable[[], Any]], Any]:
         """Runs a function on the host's network. The sockets that it makes stay there."""
@@ -63,26 +65,30 @@ class Network:
         """An unplugged link drops packets silently, as a partition does."""
         _ip(f"link set {link}{at} {f'master {link}' if connected else 'nomaster'}")
 
-    def limit(self, megabits: int) -> None:
-        """Each way on every link of every host. The bucket holds a millisecond's worth."""
+    def limit(self, megabits: int, hosts: Iterable[int] | None = None) -> None:
+        """Each way on every link of these hosts, or all. The bucket holds a millisecond's worth."""
         burst = max(megabits * 125, 1 << 17)
         rule = f"root tbf rate {megabits}mbit burst {burst} latency 50ms"
-        for at in self.hosts:
+        for at in self.hosts if hosts is None else hosts:
             for link in LINKS:
                 _run(f"tc qdisc replace dev {link}{at} {rule}")
                 _run(f"tc -n host{at} qdisc replace dev {link} {rule}")
 
     def between_peers(self, unit: str = "bytes") -> int:
         """All that hosts have sent to each other, by the kernel's counters."""
-        return self._sent("peer", unit)
+        return self._sent("peer", unit, self.hosts)
+
+    def sent_by(self, at: int) -> int:
+        """The bytes that one host has sent to its peers."""
+        return self._sent("peer", "bytes", [at])
 
     def on_all_links(self) -> int:
         """The bytes that hosts have sent to each other, to etcd and to clients."""
-        return sum(self._sent(link, "bytes") for link in LINKS)
+        return sum(self._sent(link, "bytes", self.hosts) for link in LINKS)
 
-    def _sent(self, link: str, unit: str) -> int:
+    def _sent(self, link: str, unit: str, hosts: list[int]) -> int:
         # What a host sends, the bridge's end of its link receives.
-        ends = {f"{link}{at}:" for at in self.hosts}
+        ends = {f"{link}{at}:" for at in hosts}
         lines = (line.split() for line in Path("/proc/self/net/dev").read_text().splitlines())
         return sum(
             int(line[["bytes", "packets"].index(unit) + 1]) for line in lines if line[0] in ends

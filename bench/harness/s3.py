@@ -14,6 +14,7 @@ from harness.cluster import free_port
 from harness.server import Server, environment
 
 ACCESS_KEY, SECRET_KEY = "test-key", "test-secret"
+KEY_FLAGS = ["--s3-access-key", ACCESS_KEY, "--s3-secret-key", SECRET_KEY]
 
 
 def client(url: str, keys: tuple[str, str] = (ACCESS_KEY, SECRET_KEY), **options: Any) -> Any:
@@ -22,8 +23,7 @@ def client(url: str, keys: tuple[str, str] = (ACCESS_KEY, SECRET_KEY), **options
 
 
 def gateway_flags() -> list[str]:
-    keys = ["--s3-access-key", ACCESS_KEY, "--s3-secret-key", SECRET_KEY]
-    return ["--s3-listen", f"127.0.0.1:{free_port()}", *keys]
+    return ["--s3-listen", f"127.0.0.1:{free_port()}", *KEY_FLAGS]
 
 
 def gateway(data: Path, *flags: object) -> Server:

@@ -27,7 +27,7 @@ const GET_OPTIONS: &str = "GetSessionOptions";
 const CLOSE_SESSION: &str = "CloseSession";
 
 /// An action that is not listed here cannot run.
-pub(crate) const ACTIONS: [(&str, Role, &str); 17] = [
+pub(crate) const ACTIONS: [(&str, Role, &str); 18] = [
     (CREATE_PREPARED, Reader, "Prepares a statement"),
     (CLOSE_PREPARED, Reader, "Closes a prepared statement"),
     (CANCEL, Reader, "Cancels a query"),
@@ -43,6 +43,7 @@ pub(crate) const ACTIONS: [(&str, Role, &str); 17] = [
     (protocol::Scrub::NAME, Admin, "Verifies every block"),
     (protocol::Repair::NAME, Admin, "Rebuilds missing and damaged blocks"),
     (protocol::Drain::NAME, Admin, "Empties and retires a node"),
+    (protocol::Rebalance::NAME, Admin, "Moves blocks to level the nodes and suit the workload"),
     (protocol::Gc::NAME, Admin, "Frees space that nothing needs"),
     (protocol::Recover::NAME, Admin, "Rebuilds a lost catalog"),
 ];
@@ -93,6 +94,7 @@ impl Server {
             protocol::Scrub::NAME => self.scrub(),
             protocol::Repair::NAME => self.repair(),
             protocol::Drain::NAME => self.drain(json(&body)?),
+            protocol::Rebalance::NAME => self.rebalance(json(&body)?),
             protocol::Gc::NAME => self.gc(),
             protocol::Recover::NAME => self.recover(json(&body)?),
             _ => return Err(unsupported(&name)),

@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use facstore_client::protocol::{
-    self, Compact, CompactReport, Drain, GcReport, Recover, RecoverReport, RepairReport,
-    ScrubReport, Update,
+    self, Balance, Compact, CompactReport, Drain, GcReport, MoveInfo, Rebalance, RebalanceReport,
+    Recover, RecoverReport, RepairReport, ScrubReport, Update,
 };
 use facstore_physical::Caller;
-use facstore_store::{Progress, Repaired, Store, StoreError};
+use facstore_store::{BlockMove, Progress, Rebalanced, Repaired, Store, StoreError};
 use futures::{FutureExt, StreamExt, TryFutureExt, stream};
 
 use crate::{Replies, Server, status};
@@ -48,6 +48,12 @@ impl Server {
         self.job(
             |store, progress| async move { store.drain(&node, &progress).await.map(repair_report) },
         )
+    }
+
+    pub(crate) fn rebalance(&self, Rebalance { dry_run }: Rebalance) -> Replies<Bytes> {
+        self.job(move |store, progress| async move {
+            store.rebalance(dry_run, &progress).await.map(rebalance_report)
+        })
     }
 
     pub(crate) fn gc(&self) -> Replies<Bytes> {
@@ -109,5 +115,30 @@ fn repair_report(repaired: Repaired) -> RepairReport {
     report.unfinished = repaired.unfinished;
     report.problem = repaired.problem;
     report.lost_keys = repaired.lost_keys;
+    report
+}
+
+fn rebalance_report(done: Rebalanced) -> RebalanceReport {
+    let describe = |planned: BlockMove| {
+        let mut info = MoveInfo::default();
+        (info.key, info.size_bytes) = (planned.key, planned.bytes);
+        (info.stripe, info.block) = planned.block.unzip();
+        (info.from, info.to) = (planned.from.0, planned.to.0);
+        info
+    };
+    let mut report = RebalanceReport::default();
+    [report.before, report.after] = [done.before, done.after].map(|figures| {
+        let mut balance = Balance::default();
+        balance.request_ms = figures.request_seconds * 1e3;
+        (balance.load_peak, balance.bytes_peak) = (figures.load_peak, figures.bytes_peak);
+        balance
+    });
+    report.moves = done.moves.into_iter().map(describe).collect();
+    report.planned_moves = done.planned_moves;
+    report.planned_bytes = done.planned_bytes;
+    report.finished_moves = done.finished_moves;
+    report.requests = done.requests;
+    report.held_back = done.held_back;
+    report.problem = done.problem;
     report
 }

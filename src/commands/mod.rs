@@ -32,6 +32,7 @@ pub(crate) async fn run(command: Command) -> Result<()> {
         Command::Scrub(report) => upkeep::scrub(report).await,
         Command::Repair(report) => upkeep::repair(report).await,
         Command::Drain { node, report } => upkeep::drain(node, report).await,
+        Command::Rebalance { dry_run, report } => upkeep::rebalance(dry_run, report).await,
         Command::Gc(report) => upkeep::gc(report).await,
         Command::Recover { accept_loss, report } => upkeep::recover(accept_loss, report).await,
         Command::Rm { keys, connection } => objects::remove(&keys, &connection).await,

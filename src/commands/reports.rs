@@ -1,6 +1,8 @@
 //! Reports as text for people.
 
-use facstore_client::protocol::{Inspection, ObjectInfo, StatusReport, Stored};
+use facstore_client::protocol::{
+    Inspection, MoveInfo, ObjectInfo, RebalanceReport, StatusReport, Stored,
+};
 use indicatif::{HumanBytes, HumanCount};
 
 use crate::text::printable;
@@ -116,6 +118,53 @@ pub(super) fn status(report: &StatusReport) -> String {
         "{nodes}\n\n{objects} objects of {} in all, code {code}.\n{verdict}",
         HumanBytes(report.size_bytes)
     )
+}
+
+pub(super) fn rebalance(report: &RebalanceReport, is_dry_run: bool) -> String {
+    let RebalanceReport { planned_moves, finished_moves, requests, before, after, .. } = report;
+    let mut lines = Vec::new();
+    if is_dry_run && !report.moves.is_empty() {
+        let row = |planned: &MoveInfo| {
+            let place = planned.stripe.zip(planned.block);
+            vec![
+                printable(&planned.key),
+                place.map_or("manifest".into(), |(stripe, block)| {
+                    format!("stripe {stripe}, block {block}")
+                }),
+                HumanBytes(planned.size_bytes).to_string(),
+                planned.from.to_string(),
+                planned.to.to_string(),
+            ]
+        };
+        lines.push(
+            columns(&["KEY", "PART", "SIZE", "FROM", "TO"], report.moves.iter().map(row)) + "\n",
+        );
+    }
+    let bytes = HumanBytes(report.planned_bytes);
+    lines.push(match (planned_moves, is_dry_run) {
+        (0, _) => "No move would pay.".into(),
+        (_, true) => format!("Would make {planned_moves} moves of {bytes} in all."),
+        (_, false) => {
+            format!("Made {finished_moves} moves, of a plan for {planned_moves} and {bytes}.")
+        }
+    });
+    let mut figure = |name: &str, [old, new]: [f64; 2], unit: &str| {
+        let change = if *planned_moves > 0 { format!("{old:.2} → ") } else { String::new() };
+        lines.push(format!("  {name:14}{change}{new:.2} {unit}"));
+    };
+    figure("fullest node", [before.bytes_peak, after.bytes_peak], "times the mean");
+    if *requests > 0 {
+        figure("busiest node", [before.load_peak, after.load_peak], "times the mean");
+        let unit = format!("ms expected, over the last {requests} gets and scans");
+        figure("a request", [before.request_ms, after.request_ms], &unit);
+    }
+    if report.held_back > 0 {
+        lines.push(format!(
+            "{} stripes or manifests cannot move until they are repaired or drained.",
+            report.held_back
+        ));
+    }
+    lines.join("\n")
 }
 
 pub(super) fn columns(header: &[&str], rows: impl Iterator<Item = Vec<String>>) -> String {

@@ -72,11 +72,14 @@ pub(super) async fn start(
         repair_grace: options.repair_grace,
         scrub_interval: options.scrub_interval,
         bytes_per_second: options.upkeep_rate,
+        rebalance_interval: options.rebalance_interval,
+        rebalance_bytes_per_second: options.rebalance_rate,
     };
     let config = Config {
         code: options.code,
         budget: options.budget,
         spool_dir: data.into(),
+        late_binding: options.late_binding.into(),
         upkeep,
         master_keys: storage::master_keys(&options.storage)?,
         clouds: storage::clouds(&options.storage)?,

@@ -1,8 +1,8 @@
-//! `compact`, `scrub`, `repair`, `drain`, `gc` and `recover`.
+//! `compact`, `scrub`, `repair`, `drain`, `rebalance`, `gc` and `recover`.
 
 use anyhow::{Result, bail};
 use facstore_client::protocol::{
-    Command, Compact, Drain, Gc, Recover, Repair, RepairReport, Scrub, Update,
+    Command, Compact, Drain, Gc, Rebalance, Recover, Repair, RepairReport, Scrub, Update,
 };
 use indicatif::HumanBytes;
 use serde::Serialize;
@@ -73,6 +73,14 @@ pub(super) async fn drain(node: String, report: Report) -> Result<()> {
     run("draining", Drain { node }, &report, |done| rewritten("Moved", done) + &retired)
         .await
         .map(drop)
+}
+
+pub(super) async fn rebalance(dry_run: bool, report: Report) -> Result<()> {
+    let as_text = |done: &_| super::reports::rebalance(done, dry_run);
+    match run("rebalancing", Rebalance { dry_run }, &report, as_text).await?.problem {
+        Some(problem) => bail!("some moves were not made, and can be tried again: {problem}"),
+        None => Ok(()),
+    }
 }
 
 pub(super) async fn gc(report: Report) -> Result<()> {

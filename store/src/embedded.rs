@@ -89,6 +89,7 @@ impl Embedded {
                     files,
                     queries: store.queries.clone(),
                     activity: store.activity.clone(),
+                    observed: store.roster.observed.clone(),
                 };
                 store.roster.insert(Peer::new(node, Arc::new(local), false));
             }

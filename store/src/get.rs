@@ -1,32 +1,20 @@
 //! Objects and tables as their readers see them.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use facstore_catalog::{CatalogError, ObjectRecord, Table, TableName};
-use futures::stream::{self, Stream, StreamExt, TryStreamExt};
+use facstore_codec::BlockId;
+use futures::stream::{self, Stream, StreamExt};
 
-use crate::read::StripeRead;
-use crate::wire::{MAX_NAMES, MAX_PIECE_BYTES};
 use crate::{Object, Pin, Result, Store, StoreError, Traffic};
 
-const READS_IN_FLIGHT: usize = 8;
 /// A get holds this many pieces of this size, whatever the object's.
 const GET_LOOK_AHEAD: usize = 2;
 /// A degraded piece takes k buffers of this size. The allocator keeps many times that, and keeps
 /// more with pieces either smaller or larger: measure the peak before changing these.
 const GET_PIECE_BYTES: u64 = 2 << 20;
-
-/// Ranges of one block that travel in one request.
-#[derive(Default)]
-struct BlockRead {
-    ranges: Vec<Range<u64>>,
-    /// For each range, its place among the pieces of the whole read.
-    pieces: Vec<usize>,
-    bytes: u64,
-}
 
 impl Store {
     pub async fn open(&self, key: &str) -> Result<(Object, Pin)> {
@@ -74,60 +62,6 @@ impl Store {
         Ok((records, pin))
     }
 
-    /// The bytes of each range of the object.
-    pub async fn read(
-        &self,
-        object: &Object,
-        ranges: &[Range<u64>],
-        traffic: &Traffic,
-    ) -> Result<Vec<Bytes>> {
-        let mut by_block = BTreeMap::<(u32, u32), Vec<BlockRead>>::new();
-        let mut pieces_of = Vec::new();
-        let mut count = 0;
-        for range in ranges {
-            check_range(object, range)?;
-            let first = count;
-            for extent in object.manifest.plan.locate(range.clone()) {
-                let reads = by_block.entry((extent.stripe, extent.index)).or_default();
-                for part in split(extent.block_range(), MAX_PIECE_BYTES) {
-                    if !reads.last().is_some_and(|read| read.has_room_for(&part)) {
-                        reads.push(BlockRead::default());
-                    }
-                    reads.last_mut().expect("just pushed").add(part, count);
-                    count += 1;
-                }
-            }
-            pieces_of.push(first..count);
-        }
-
-        let reads = by_block
-            .into_iter()
-            .flat_map(|(block, reads)| reads.into_iter().map(move |r| (block, r)));
-        let mut replies = stream::iter(reads.collect::<Vec<_>>())
-            .map(|((stripe, index), read)| async move {
-                let of_stripe = StripeRead {
-                    store: self,
-                    object: &object.record,
-                    stripe,
-                    ranges: &read.ranges,
-                    traffic,
-                };
-                Ok::<_, StoreError>((of_stripe.block(index as usize).await?, read))
-            })
-            .buffer_unordered(READS_IN_FLIGHT);
-        let mut pieces = vec![Bytes::new(); count];
-        while let Some((mut bytes, read)) = replies.try_next().await? {
-            for (range, piece) in read.ranges.iter().zip(read.pieces) {
-                pieces[piece] = bytes.split_to((range.end - range.start) as usize);
-            }
-        }
-        let join = |of_range: Range<usize>| match &pieces[of_range] {
-            [only] => only.clone(),
-            several => several.concat().into(),
-        };
-        Ok(pieces_of.into_iter().map(join).collect())
-    }
-
     /// A range of the object in order. A whole object is also checked against the checksum that it
     /// arrived with, and the stream fails at its end if they differ.
     pub fn stream(
@@ -140,7 +74,16 @@ impl Store {
         let mut left = range.end - range.start;
         let mut checksum = (left == manifest.plan.size()).then(crc32fast::Hasher::new);
         let (store, pin) = (self.clone(), Arc::new(pin));
+        let reading = self.begin_reading();
         let pieces = stream::iter(split(range, GET_PIECE_BYTES)).map(move |piece| {
+            for extent in object.manifest.plan.locate(piece.clone()) {
+                let block = BlockId {
+                    object: object.record.id,
+                    stripe: extent.stripe,
+                    index: extent.index,
+                };
+                reading.add(block, extent.len);
+            }
             let (store, object, pin) = (store.clone(), object.clone(), pin.clone());
             // Spawned, so that reads go on while the receiver is slow to take the last piece.
             crate::spawn(async move {
@@ -162,21 +105,7 @@ impl Store {
     }
 }
 
-impl BlockRead {
-    fn has_room_for(&self, range: &Range<u64>) -> bool {
-        self.ranges.len() < MAX_NAMES
-            && self.bytes + (range.end - range.start) <= MAX_PIECE_BYTES
-            && self.ranges.last().is_none_or(|last| last.end <= range.start)
-    }
-
-    fn add(&mut self, range: Range<u64>, piece: usize) {
-        self.bytes += range.end - range.start;
-        self.ranges.push(range);
-        self.pieces.push(piece);
-    }
-}
-
-fn check_range(object: &Object, range: &Range<u64>) -> Result<()> {
+pub(crate) fn check_range(object: &Object, range: &Range<u64>) -> Result<()> {
     let (key, size) = (&object.record.key, object.manifest.plan.size());
     if range.start > range.end || range.end > size {
         return Err(StoreError::Invalid(format!(

@@ -19,12 +19,14 @@ mod node;
 mod object;
 mod peer;
 mod queries;
+mod ranges;
 mod read;
 mod roster;
 mod spool;
 mod striping;
 mod upkeep;
 mod wire;
+mod workload;
 mod writing;
 
 use std::path::PathBuf;
@@ -45,8 +47,10 @@ pub use peer::Traffic;
 pub use queries::QueryService;
 pub use spool::Spool;
 pub use upkeep::{
-    Collected, Health, NodeHealth, Progress, Recovered, Repaired, Scrubbed, UpkeepConfig,
+    BlockMove, Collected, Health, NodeHealth, Progress, Rebalanced, Recovered, Repaired, Scrubbed,
+    UpkeepConfig,
 };
+pub use workload::{ReadSet, Reading, Responses, Workload};
 pub use writing::{Content, PutOptions, Stored, Writing};
 
 type Result<T> = std::result::Result<T, StoreError>;
@@ -66,6 +70,8 @@ pub struct Config {
     pub budget: f64,
     /// Where a put waits until all of it has arrived.
     pub spool_dir: PathBuf,
+    /// How many blocks more than k a read that needs k asks for. It uses the first to arrive.
+    pub late_binding: usize,
     pub upkeep: UpkeepConfig,
     /// With a key, all that the nodes write is encrypted.
     pub master_keys: MasterKeys,
@@ -85,6 +91,8 @@ pub struct Store {
     activity: Arc<activity::Activity>,
     queries: Arc<queries::ServiceSlot>,
     hedging: hedge::Hedging,
+    read_plans: workload::ReadPlans,
+    related: workload::Related,
     encoding: Semaphore,
     manifests: moka::sync::Cache<ObjectId, Arc<Manifest>>,
     tables: moka::sync::Cache<TableName, Arc<Table>>,
@@ -110,6 +118,8 @@ impl Store {
             activity,
             queries: Arc::default(),
             hedging: hedge::Hedging::default(),
+            read_plans: workload::ReadPlans::default(),
+            related: workload::Related::default(),
             encoding: Semaphore::new(MAX_ENCODING_PUTS),
             manifests: moka::sync::Cache::builder()
                 .max_capacity(MANIFEST_CACHE_BYTES)

@@ -14,7 +14,7 @@ use tonic::body::Body;
 use tonic::codegen::http;
 
 use crate::get::split;
-use crate::wire::{Call, MAX_PIECE_BYTES, ReadBlock};
+use crate::wire::{Call, MAX_PIECE_BYTES};
 use crate::{Result, Store, StoreError, Traffic};
 
 /// A node that answers pings may take this many times longer over a task than is usual.
@@ -59,8 +59,14 @@ impl Store {
         self.roster.get(node).is_some_and(|peer| peer.is_up() && !peer.is_slow())
     }
 
+    pub fn members(&self) -> Vec<NodeId> {
+        self.roster.all().iter().map(|peer| peer.id).collect()
+    }
+
+    /// Those that can take a stage of a query: a shuffle would wait for a slow link.
     pub fn ready_nodes(&self) -> Vec<NodeId> {
-        self.roster.all().iter().map(|peer| peer.id).filter(|&node| self.is_ready(node)).collect()
+        let is_fit = |&node: &NodeId| self.is_ready(node) && self.slowness(node) == 1.0;
+        self.members().into_iter().filter(is_fit).collect()
     }
 
     /// Brings [`Self::ready_nodes`] up to date, as far as nodes answer within `wait`.
@@ -93,14 +99,9 @@ impl Store {
         traffic: &Traffic,
     ) -> Result<Vec<Bytes>> {
         self.meet(node).await;
-        let read = async |piece: Range<u64>| {
-            let bounds = vec![piece.start, piece.end];
-            let call = Call::ReadBlock(ReadBlock { block: block.to_string(), bounds });
-            match self.roster.call(node, call, traffic).await {
-                Ok(reply) if reply.data.len() as u64 == piece.end - piece.start => Ok(reply.data),
-                Ok(_) => Err(StoreError::Unavailable(format!("node {node} sent a short reply"))),
-                Err(fault) => Err(StoreError::Unavailable(fault.message)),
-            }
+        let read = async |piece| {
+            let read = self.read_ranges((node, block), &[piece], traffic).await;
+            read.map_err(|fault| StoreError::Unavailable(fault.message))
         };
         try_join_all(split(range, MAX_PIECE_BYTES).map(read).collect::<Vec<_>>()).await
     }

@@ -11,6 +11,7 @@ use futures::stream::{FuturesUnordered, StreamExt};
 use tokio::time::{Instant, sleep};
 
 use crate::wire::{Call, Fault, FaultKind, ReadBlock};
+use crate::workload::Want;
 use crate::{Result, Store, StoreError, Traffic, blocking};
 
 /// A coder remembers the matrices that it has inverted.
@@ -19,6 +20,28 @@ static CODERS: LazyLock<moka::sync::Cache<Code, Arc<Coder>>> =
 
 pub(crate) fn coder(code: Code) -> Arc<Coder> {
     CODERS.get_with(code, || Arc::new(Coder::new(code)))
+}
+
+impl Store {
+    /// Ranges of a block, end to end, from the node that has it.
+    pub(crate) async fn read_ranges(
+        &self,
+        (node, block): (NodeId, BlockId),
+        ranges: &[Range<u64>],
+        traffic: &Traffic,
+    ) -> std::result::Result<Bytes, Fault> {
+        let len = ranges.iter().map(|range| range.end - range.start).sum();
+        let bounds = ranges.iter().flat_map(|range| [range.start, range.end]).collect();
+        let read = Call::ReadBlock(ReadBlock { block: block.to_string(), bounds });
+        let _awaited = self.roster.observed.gauges.awaiting(node, len);
+        let data = self.roster.call(node, read, traffic).await?.data;
+        if data.len() as u64 != len {
+            return Err(
+                FaultKind::Failed.because(format!("node {node} sent a reply of the wrong length"))
+            );
+        }
+        Ok(data)
+    }
 }
 
 /// Some ranges of the blocks of one stripe.
@@ -42,19 +65,36 @@ impl StripeRead<'_> {
         self.store.hedging.race(peer.as_deref(), size, direct, detour).await
     }
 
-    /// The ranges of the `wanted` blocks, from one reading of k others.
+    /// The ranges of the `wanted` blocks, from one reading of the k cheapest others.
     pub(crate) async fn rebuild(self, wanted: &[usize]) -> Result<Vec<Bytes>> {
-        let mut sources = self.gather(wanted).await;
+        let mut sources = self.sources();
+        sources.retain(|(index, _)| !wanted.contains(index));
+        let want = Want { stripe: self.stripe, direct: None, sources };
+        let order = self.store.choose_blocks(self.object, &[want]).pop().flatten();
+        self.decode_from(&order.unwrap_or_default(), wanted).await
+    }
+
+    /// Each block, with the bytes that it has of the ranges.
+    pub(crate) fn sources(self) -> Vec<(usize, u64)> {
+        (0..self.object.code.width()).map(|index| (index, self.len(index))).collect()
+    }
+
+    /// The ranges of the `wanted` blocks, from the first k in `order` that answer.
+    pub(crate) async fn decode_from(self, order: &[usize], wanted: &[usize]) -> Result<Vec<Bytes>> {
+        let mut sources = self.gather(order).await;
         if sources
             .as_ref()
-            .is_err_and(|faults| faults.iter().any(|fault| fault.kind() == FaultKind::Down))
+            .is_err_and(|faults| faults.iter().any(|(_, fault)| fault.kind() == FaultKind::Down))
         {
             self.store.recheck_nodes(crate::roster::LAST_WAIT).await;
-            sources = self.gather(wanted).await;
+            sources = self.gather(order).await;
         }
         match sources {
             Ok(sources) => self.decode(sources, wanted).await,
-            Err(faults) => self.salvage(wanted, &faults).await,
+            Err(faults) => {
+                let of_others = faults.into_iter().filter(|(index, _)| !wanted.contains(index));
+                self.salvage(wanted, of_others.map(|(_, fault)| fault).collect()).await
+            }
         }
     }
 
@@ -81,43 +121,33 @@ impl StripeRead<'_> {
             return Err(FaultKind::Gone.because(format!("block {index} is on no node")));
         }
         let block = BlockId { object: self.object.id, stripe: self.stripe, index: index as u32 };
-        let bounds = self.clipped(index).flat_map(|range| [range.start, range.end]).collect();
-        let read = Call::ReadBlock(ReadBlock { block: block.to_string(), bounds });
+        let ranges: Vec<_> = self.clipped(index).collect();
         let (asked, _awaited) = (Instant::now(), self.store.roster.link.awaiting(len));
-        let data = self.store.roster.call(node, read, self.traffic).await?.data;
-        if data.len() as u64 != len {
-            return Err(
-                FaultKind::Failed.because(format!("node {node} sent a reply of the wrong length"))
-            );
-        }
+        let data = self.store.read_ranges((node, block), &ranges, self.traffic).await?;
         self.store.hedging.reads.record(asked, len);
         Ok(data)
     }
 
-    /// Reads k blocks other than `wanted`, turning to a spare for each that fails or is late.
+    /// Reads k blocks, turning to the next in order for each that fails or is late.
     async fn gather(
         self,
-        wanted: &[usize],
-    ) -> std::result::Result<Vec<(usize, Bytes)>, Vec<Fault>> {
+        order: &[usize],
+    ) -> std::result::Result<Vec<(usize, Bytes)>, Vec<(usize, Fault)>> {
         let code = self.object.code;
-        let mut order: Vec<usize> =
-            (0..code.width()).filter(|index| !wanted.contains(index)).collect();
-        order.sort_by_cached_key(|&index| {
-            let peer = self.store.roster.get(self.place(index).0);
-            (self.len(index) > 0, peer.is_none_or(|peer| !peer.is_up() || peer.is_slow()))
-        });
-        let mut spares =
-            order.into_iter().map(|index| async move { (index, self.direct(index).await) });
-        let mut reading: FuturesUnordered<_> = spares.by_ref().take(code.k()).collect();
-        let delay = self.store.hedging.reads.delay(self.len(wanted[0]) * code.k() as u64);
+        let read = |index: usize| async move { (index, self.direct(index).await) };
+        let mut spares = order.iter().copied().map(read);
+        let at_once = code.k() + self.store.config.late_binding;
+        let mut reading: FuturesUnordered<_> = spares.by_ref().take(at_once).collect();
+        let bytes = order.iter().take(at_once).map(|&index| self.len(index)).sum();
+        let delay = self.store.hedging.reads.delay(bytes);
         let (mut sources, mut faults) = (Vec::new(), Vec::new());
         while sources.len() < code.k() {
             tokio::select! {
                 biased;
                 done = reading.next() => match done {
                     Some((index, Ok(bytes))) => sources.push((index, bytes)),
-                    Some((_, Err(fault))) => {
-                        faults.push(fault);
+                    Some((index, Err(fault))) => {
+                        faults.push((index, fault));
                         reading.extend(spares.next());
                     }
                     None => return Err(faults),
@@ -134,7 +164,10 @@ impl StripeRead<'_> {
             wanted.iter().map(|&index| (index, self.len(index) as usize)).collect();
         let rebuilt = blocking(move || {
             let known: Vec<_> = sources.iter().map(|(index, bytes)| (*index, &bytes[..])).collect();
-            let rebuild = |&(index, len)| coder.rebuild(&known, index, len).map(Bytes::from);
+            let rebuild = |&(index, len)| match sources.iter().find(|source| source.0 == index) {
+                Some((_, bytes)) => Some(bytes.clone()),
+                None => coder.rebuild(&known, index, len).map(Bytes::from),
+            };
             wanted.iter().map(rebuild).collect::<Option<Vec<_>>>()
         });
         rebuilt.await?.ok_or_else(|| self.failure(&[]))
@@ -142,8 +175,7 @@ impl StripeRead<'_> {
 
     /// The last resort. Rot in more than m blocks is survivable where it is in different frames,
     /// so this halves the ranges until each half can be read one way or the other.
-    async fn salvage(self, wanted: &[usize], faults: &[Fault]) -> Result<Vec<Bytes>> {
-        let mut faults = faults.to_vec();
+    async fn salvage(self, wanted: &[usize], mut faults: Vec<Fault>) -> Result<Vec<Bytes>> {
         let mut intact = Vec::new();
         for &index in wanted {
             match self.direct(index).await {

@@ -14,6 +14,7 @@ use crate::Traffic;
 use crate::link::Link;
 use crate::peer::Peer;
 use crate::wire::{Call, Fault, FaultKind, Reply};
+use crate::workload::{Observed, Sample};
 
 /// How long a request waits to hear that a node thought to be down is back.
 pub(crate) const BRIEF_WAIT: Duration = Duration::from_millis(200);
@@ -24,10 +25,19 @@ pub(crate) const LAST_WAIT: Duration = Duration::from_secs(2);
 pub(crate) struct Roster {
     peers: RwLock<BTreeMap<NodeId, Arc<Peer>>>,
     pub(crate) link: Link,
+    pub(crate) observed: Arc<Observed>,
 }
 
 impl Roster {
     pub(crate) fn insert(&self, peer: Peer) {
+        // A node that joins starts level with the others. Filling it is the mover's work.
+        let others = self.takers().candidates;
+        let mean = |of: fn(&Candidate) -> u64| {
+            others.iter().map(of).sum::<u64>() / others.len().max(1) as u64
+        };
+        let mut state = peer.state();
+        (state.data_bytes, state.total_bytes) = (mean(|n| n.data_bytes), mean(|n| n.total_bytes));
+        drop(state);
         self.peers.write().unwrap_or_else(PoisonError::into_inner).insert(peer.id, Arc::new(peer));
     }
 
@@ -35,14 +45,16 @@ impl Roster {
         self.peers.read().unwrap_or_else(PoisonError::into_inner).get(&id).cloned()
     }
 
-    /// Leaves out retired nodes. Their processes may live on, as coordinators only.
+    /// A retired node's process may live on, as a coordinator only.
+    pub(crate) fn coordinators(&self) -> Vec<Arc<Peer>> {
+        self.peers.read().unwrap_or_else(PoisonError::into_inner).values().cloned().collect()
+    }
+
+    /// By id, without the retired ones.
     pub(crate) fn all(&self) -> Vec<Arc<Peer>> {
-        let peers = self.peers.read().unwrap_or_else(PoisonError::into_inner);
+        let mut peers = self.coordinators();
+        peers.retain(|peer| peer.state().record.state() != NodeState::Retired);
         peers
-            .values()
-            .filter(|peer| peer.state().record.state() != NodeState::Retired)
-            .cloned()
-            .collect()
     }
 
     pub(crate) async fn call(
@@ -53,14 +65,19 @@ impl Roster {
     ) -> Result<Reply, Fault> {
         let stranger = || FaultKind::Down.because(format!("node {id} is not a member"));
         let (peer, asked) = (self.get(id).ok_or_else(stranger)?, Instant::now());
+        let (is_read, is_task) =
+            (matches!(call, Call::ReadBlock(_)), matches!(call, Call::Task(_)));
         let reply = peer.call(call, traffic).await?;
-        if !peer.is_self {
-            let served = Duration::from_micros(reply.service_micros);
-            self.link.record(
-                reply.data.len(),
-                asked.elapsed().saturating_sub(served),
-                Instant::now(),
-            );
+        let (at, served) =
+            (Instant::now(), Duration::from_micros(reply.service_micros).min(asked.elapsed()));
+        let travelled = (at - asked).saturating_sub(served);
+        if is_read || is_task {
+            let bytes = reply.data.len() as u64;
+            self.observed.gauges.record(id, Sample { at, served, travelled, bytes, is_read });
+        }
+        // A slow node's replies say nothing of this end.
+        if !peer.is_self && !self.observed.gauges.is_slow(id) {
+            self.link.record(reply.data.len(), travelled, at);
         }
         Ok(reply)
     }
@@ -86,6 +103,7 @@ impl Roster {
             Candidate {
                 zone: state.record.zone.clone(),
                 up: peer.is_up(),
+                related_bytes: 0,
                 data_bytes: state.data_bytes,
                 total_bytes: state.total_bytes,
             }

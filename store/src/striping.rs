@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
-use std::sync::Arc;
+use std::sync::{Arc, PoisonError};
 
 use bytes::Bytes;
 use facstore_catalog::ObjectRecord;
@@ -31,7 +31,12 @@ impl Store {
         if self.roster.takers().candidates.iter().filter(|node| node.up).count() <= code.k() {
             self.recheck_nodes(crate::roster::LAST_WAIT).await;
         }
+        let related = self.related.to(record, &self.catalog).await;
+        let mut related = related.lock().unwrap_or_else(PoisonError::into_inner);
         let mut takers = self.roster.takers();
+        for (peer, node) in takers.peers.iter().zip(&mut takers.candidates) {
+            node.related_bytes = related.bytes.get(&peer.id).copied().unwrap_or(0);
+        }
         let (members, up) =
             (takers.peers.len(), takers.candidates.iter().filter(|node| node.up).count());
         let too_few = || {
@@ -58,6 +63,7 @@ impl Store {
                 *node = takers.peers[at].id;
             }
         }
+        related.add(record);
         Ok(())
     }
 

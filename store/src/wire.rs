@@ -8,6 +8,7 @@ use prost::{Enumeration, Message, Oneof};
 
 /// The most block bytes in one request or reply.
 pub(crate) const MAX_PIECE_BYTES: u64 = 4 << 20;
+pub(crate) const MAX_PROBE_BYTES: u64 = 512 << 10;
 /// The most objects or files that one request names.
 pub(crate) const MAX_NAMES: usize = 1000;
 
@@ -16,7 +17,7 @@ pub(crate) struct Request {
     /// The node that the sender means. Another one at the same address refuses.
     #[prost(uint32, tag = "1")]
     pub(crate) node: u32,
-    #[prost(oneof = "Call", tags = "2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14")]
+    #[prost(oneof = "Call", tags = "2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16")]
     pub(crate) call: Option<Call>,
 }
 
@@ -58,6 +59,12 @@ pub(crate) enum Call {
     /// Makes a missing or blank directory the node's own.
     #[prost(message, tag = "14")]
     Adopt(()),
+    /// Asks for this many bytes of nothing, in `data`, to time them.
+    #[prost(uint64, tag = "15")]
+    Probe(u64),
+    /// Asks what the node's process has read lately, up to so many reads. Answered in `workload`.
+    #[prost(uint64, tag = "16")]
+    Workload(u64),
 }
 
 /// One piece of a block. Pieces come in order, and the last one makes the block durable.
@@ -126,6 +133,38 @@ pub(crate) struct ActivityReport {
 }
 
 #[derive(Clone, PartialEq, Message)]
+pub(crate) struct WorkloadReport {
+    #[prost(message, repeated, tag = "1")]
+    pub(crate) sets: Vec<ReadSetReport>,
+    #[prost(message, repeated, tag = "2")]
+    pub(crate) nodes: Vec<NodeReport>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct ReadSetReport {
+    #[prost(uint32, tag = "1")]
+    pub(crate) times: u32,
+    /// For each read, the 16 bytes of its object's id.
+    #[prost(bytes = "vec", tag = "2")]
+    pub(crate) objects: Vec<u8>,
+    /// For each read, its stripe, index and bytes.
+    #[prost(uint64, repeated, tag = "3")]
+    pub(crate) numbers: Vec<u64>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct NodeReport {
+    #[prost(uint32, tag = "1")]
+    pub(crate) node: u32,
+    #[prost(uint32, tag = "2")]
+    pub(crate) replies: u32,
+    #[prost(double, tag = "3")]
+    pub(crate) total_seconds: f64,
+    #[prost(double, tag = "4")]
+    pub(crate) slowness: f64,
+}
+
+#[derive(Clone, PartialEq, Message)]
 pub(crate) struct Reply {
     #[prost(message, optional, tag = "1")]
     pub(crate) fault: Option<Fault>,
@@ -142,6 +181,8 @@ pub(crate) struct Reply {
     /// How long the node took. The rest of the wait was the network's.
     #[prost(uint64, tag = "7")]
     pub(crate) service_micros: u64,
+    #[prost(message, optional, tag = "8")]
+    pub(crate) workload: Option<WorkloadReport>,
 }
 
 #[derive(Clone, PartialEq, Message, thiserror::Error)]

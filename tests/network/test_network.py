@@ -90,6 +90,27 @@ def test_one_percent_scans_move_a_fifteenth_of_their_chunks(tmp_path):
         assert held >= traffic.TARGET * moved, column
 
 
+def test_a_slow_link_is_found_and_passed_by_until_it_recovers(tmp_path):
+    path = random_file(tmp_path / "file", 1_000_000)
+    with Network() as network, Cluster(tmp_path, 3, ["--code", "2+1"], network=network) as cluster:
+        cluster[0].run("put", path, "--key", "k")
+        slow = cluster.data_nodes("k")[0]
+
+        def after_a_get():
+            """Whether the node counts as slow, and whether it sent its block."""
+            before = network.sent_by(slow)
+            assert fetched(cluster[0], "k") == path.read_bytes()
+            has_sent = network.sent_by(slow) - before > 400_000
+            sql = f"select slowness > 3 from system.node_load where node = {slow}"
+            return cluster[slow].query(sql)[0][0].as_py(), has_sent
+
+        assert after_a_get() == (False, True)
+        network.limit(20, [slow])
+        eventually(lambda: after_a_get() == (True, False))
+        network.limit(10_000, [slow])
+        eventually(lambda: after_a_get() == (False, True))
+
+
 def test_planning_takes_no_round_trip_per_object(tmp_path):
     (_, requests, packets), _ = planning.measure(tmp_path, 900)
     assert requests < 90 and packets < 900

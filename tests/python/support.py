@@ -166,6 +166,18 @@ def degraded(server):
     return status["degraded_stripes"] + status["degraded_manifests"]
 
 
+def put_files(node, folder, count, size=50_000):
+    data = {str(n): random_file(folder / str(n), size + n).read_bytes() for n in range(count)}
+    for key in data:
+        node.run("put", folder / key, "--key", key)
+    return data
+
+
+def assert_whole(node, data):
+    assert degraded(node) == 0
+    assert {key: fetched(node, key) for key in data} == data
+
+
 @pytest.fixture(scope="session")
 def certificates(tmp_path_factory):
     """An authority `ca`, a certificate `host` that it signed for 127.0.0.1, and a stranger."""

@@ -89,9 +89,11 @@ def test_catalog_listing(connection):
     }
     assert {table["table_name"] for table in schemas["system"]} == {
         "chunks",
+        "node_load",
         "nodes",
         "objects",
         "queries",
+        "read_sets",
     }
     (table,) = schemas["public"]
     columns = [

@@ -11,21 +11,17 @@ import pytest
 
 from harness.cluster import Cluster
 from harness.server import Server
-from support import degraded, eventually, fetched, flip_bit, random_file, rows
+from support import (
+    assert_whole,
+    degraded,
+    eventually,
+    fetched,
+    flip_bit,
+    put_files,
+    rows,
+)
 
 SMALL = ["--code", "2+1"]
-
-
-def put_files(node, folder, count, size=50_000):
-    data = {str(n): random_file(folder / str(n), size + n).read_bytes() for n in range(count)}
-    for key in data:
-        node.run("put", folder / key, "--key", key)
-    return data
-
-
-def assert_whole(node, data):
-    assert degraded(node) == 0
-    assert {key: fetched(node, key) for key in data} == data
 
 
 def test_stripes_respect_nodes_and_zones_and_data_spreads_evenly(tmp_path):

@@ -119,7 +119,8 @@ def calls(client, options):
         "reader": "ClosePreparedStatement CancelFlightInfo CancelQuery SetSessionOptions "
         "GetSessionOptions CloseSession facstore.list facstore.inspect facstore.status",
         "writer": "facstore.delete facstore.compact",
-        "admin": "facstore.scrub facstore.repair facstore.drain facstore.gc facstore.recover",
+        "admin": "facstore.scrub facstore.repair facstore.drain facstore.rebalance facstore.gc "
+        "facstore.recover",
     }
     return found | {
         name: (role, action(name)) for role, names in actions.items() for name in names.split()

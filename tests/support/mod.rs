@@ -1,6 +1,7 @@
 //! What the tests share.
 
 pub(crate) mod cluster;
+pub(crate) mod faulty;
 pub(crate) mod server;
 pub(crate) mod simulation;
 

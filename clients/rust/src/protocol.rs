@@ -47,6 +47,7 @@ commands! {
     Scrub = "facstore.scrub" -> Update<ScrubReport>;
     Repair = "facstore.repair" -> Update<RepairReport>;
     Drain = "facstore.drain" -> Update<RepairReport>;
+    Rebalance = "facstore.rebalance" -> Update<RebalanceReport>;
     Gc = "facstore.gc" -> Update<GcReport>;
     Recover = "facstore.recover" -> Update<RecoverReport>;
 }
@@ -130,6 +131,12 @@ pub struct Repair {}
 pub struct Drain {
     /// Its id or address.
     pub node: String,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Rebalance {
+    /// Only plan the moves.
+    pub dry_run: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -245,6 +252,43 @@ reports! {
         /// Why the first of those does.
         pub problem: Option<String>,
         pub lost_keys: Vec<String>,
+    }
+
+    pub struct RebalanceReport {
+        /// The first thousand of those planned.
+        pub moves: Vec<MoveInfo>,
+        /// Of blocks and manifests.
+        pub planned_moves: u64,
+        pub planned_bytes: u64,
+        pub finished_moves: u64,
+        /// The gets and scans that the plan is based on.
+        pub requests: u64,
+        pub before: Balance,
+        /// As expected.
+        pub after: Balance,
+        /// Stripes and sets of manifests that cannot move until they are repaired or drained.
+        pub held_back: u64,
+        /// Why some moves were not made.
+        pub problem: Option<String>,
+    }
+
+    pub struct MoveInfo {
+        pub key: String,
+        /// Like `block`, absent for a manifest.
+        pub stripe: Option<u32>,
+        pub block: Option<u32>,
+        pub size_bytes: u64,
+        pub from: u32,
+        pub to: u32,
+    }
+
+    pub struct Balance {
+        /// The mean cost of a request, by the planner's prices.
+        pub request_ms: f64,
+        /// The busiest node's load, over the mean.
+        pub load_peak: f64,
+        /// The fullest node's bytes, over the mean.
+        pub bytes_peak: f64,
     }
 
     pub struct GcReport {

@@ -75,6 +75,7 @@ impl PhysicalExtensionCodec for ScanCodec {
         let request = &exec.scan.request;
         let mut objects = BTreeMap::new();
         for &RowGroup { file, number, rows, first_row, stored_bytes } in exec.row_groups.iter() {
+            exec.scan.note_sent(file, number);
             let record = &request.objects[file];
             let object = objects.entry(file).or_insert_with(|| WireObject {
                 key: record.key.clone(),

@@ -20,7 +20,7 @@ use std::sync::Arc;
 use arrow::datatypes::SchemaRef;
 use datafusion::common::Result;
 use facstore_catalog::ObjectRecord;
-use facstore_store::{Object, Pin};
+use facstore_store::{Object, Pin, Reading};
 use tokio::sync::OnceCell;
 
 pub(crate) use counters::{Counter, Counters};
@@ -73,6 +73,8 @@ pub(crate) struct Scan {
     files: Arc<OnceCell<Vec<File>>>,
     shared: Arc<Shared>,
     counters: Arc<Counters>,
+    /// Tells the mover which blocks are read together. The coordinator does so for its stages.
+    reading: Option<Arc<Reading>>,
     /// Keeps the snapshot's blocks in place. A stage on another node relies on the coordinator's.
     _pin: Option<Arc<Pin>>,
 }
@@ -93,6 +95,7 @@ impl Scan {
             hints: hints::Hints::default(),
             density: prefetch::Density::default(),
             files: Arc::default(),
+            reading: pin.as_ref().map(|_| Arc::new(shared.store.begin_reading())),
             shared,
             counters,
             _pin: pin,
@@ -124,6 +127,19 @@ impl Scan {
     /// The files, where the scan was planned. A stage on another node opens them only as it runs.
     pub(crate) fn planned_files(&self) -> &[File] {
         self.files.get().map_or(&[], Vec::as_slice)
+    }
+
+    /// For a row group that another node is to scan, counts its chunks as read.
+    pub(crate) fn note_sent(&self, file: usize, row_group: usize) {
+        let Some((reading, file)) = self.reading.as_ref().zip(self.planned_files().get(file))
+        else {
+            return;
+        };
+        for leaf in file.columns_of(row_group).values().flat_map(|column| &column.leaves) {
+            leaf.places
+                .iter()
+                .for_each(|at| reading.add(at.block, at.in_block.end - at.in_block.start));
+        }
     }
 
     pub(crate) fn is_in_cloud(&self) -> bool {

@@ -35,6 +35,11 @@ impl Origin {
         }
     }
 
+    /// How many bytes are read to rebuild one.
+    pub(super) fn k(&self) -> usize {
+        if let Self::Nodes(object) = self { object.record.code.k() } else { 1 }
+    }
+
     /// Below its table.
     pub(super) fn path(&self) -> &str {
         match self {

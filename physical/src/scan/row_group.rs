@@ -27,14 +27,14 @@ use crate::top::Top;
 
 pub(super) struct RowGroupScan<'a> {
     pub(super) scan: &'a Scan,
-    file: &'a File,
+    pub(super) file: &'a File,
     group: RowGroup,
     /// Those that the file has.
     pub(super) columns: BTreeMap<ColumnId, Column>,
     pub(super) loader: Loader<'a>,
     /// Identifies this scan of this row group to the nodes.
     pub(super) visit: u64,
-    /// Nodes that have failed or declined a task.
+    /// Nodes that are overloaded, or have failed or declined a task.
     given_up: Mutex<BTreeSet<NodeId>>,
 }
 
@@ -126,6 +126,7 @@ impl<'a> RowGroupScan<'a> {
         };
         let covered = self.columns.values().map(|column| column.stored_bytes(&rows));
         scan.counters.add(Counter::BytesScanned, covered.sum());
+        self.survey(&rows);
         if scan.reads_ahead() {
             self.load_all(&rows).await?;
         }

@@ -7,7 +7,7 @@ use facstore_codec::{NodeId, RowMask};
 
 use super::Counter;
 use super::row_group::RowGroupScan;
-use crate::column::{Column, ColumnId};
+use crate::column::{Column, ColumnId, Place};
 use crate::filter::Filter;
 use crate::load::Site;
 use crate::options::Mode;
@@ -55,11 +55,45 @@ impl RowGroupScan<'_> {
         let (node, held) = largest_share(self.columns.values(), |_| true)?;
         let here = self.columns.values().filter(|column| self.is_at_hand(column));
         // A node rebuilds nothing, so a row group that needs a rebuild is the coordinator's.
-        let places =
-            self.columns.values().flat_map(|column| &column.leaves).flat_map(|l| &l.places);
-        let is_whole = places.map(|place| place.node).all(|node| store.is_ready(node));
+        let is_in_reach = |node| store.is_ready(node) && !self.given_up().contains(&node);
+        let is_whole = self.places().all(|place| is_in_reach(place.node));
         self.scan.counters.add(Counter::TasksTakenOver, u64::from(!is_whole));
-        (is_whole && here.map(Column::whole_bytes).sum::<u64>() < held).then_some(node)
+        let is_worth_it =
+            here.map(Column::whole_bytes).sum::<u64>() < held && self.gathers_well(node);
+        (is_whole && is_worth_it).then_some(node)
+    }
+
+    fn places(&self) -> impl Iterator<Item = &Place> {
+        self.columns.values().flat_map(|column| &column.leaves).flat_map(|leaf| &leaf.places)
+    }
+
+    /// Whether the chunks reach the node, over any slow links, sooner than they would the coordinator.
+    fn gathers_well(&self, home: NodeId) -> bool {
+        let slowness = |node| self.scan.shared.store.slowness(node);
+        let saving = |place: &Place| {
+            let there =
+                if place.node == home { 0.0 } else { slowness(home).max(slowness(place.node)) };
+            let here = slowness(place.node).min(self.file.origin.k() as f64);
+            (place.in_block.end - place.in_block.start) as f64 * (here - there)
+        };
+        self.mode() != Mode::Auto || self.places().map(saving).sum::<f64>() >= 0.0
+    }
+
+    /// Notes what the scan covers, and passes by nodes whose chunks are rebuilt sooner than they answer.
+    pub(super) fn survey(&self, rows: &RowMask) {
+        let mut by_node = BTreeMap::<NodeId, u64>::new();
+        for column in self.columns.values() {
+            for place in column.ranges(rows).into_iter().flat_map(|range| column.places(range)) {
+                let bytes = place.in_block.end - place.in_block.start;
+                self.scan.reading.iter().for_each(|reading| reading.add(place.block, bytes));
+                *by_node.entry(place.node).or_default() += bytes;
+            }
+        }
+        let (store, k) = (&self.scan.shared.store, self.file.origin.k());
+        by_node.retain(|&node, bytes| {
+            self.mode() == Mode::Auto && store.is_overloaded(node, *bytes, k)
+        });
+        self.given_up().extend(by_node.into_keys());
     }
 
     /// `None` where the coordinator has no say, or the node is this process's own.
@@ -68,9 +102,13 @@ impl RowGroupScan<'_> {
         match shared.store.own_node() {
             _ if self.mode() != Mode::Auto => None,
             None => Some(Terms::FEWEST_BYTES),
-            Some(own) => (own != node).then(|| Terms {
-                link_bytes_per_second: shared.store.link_bytes_per_second(),
-                backlog_bytes: shared.backlog.bytes_per_core(),
+            Some(own) => (own != node).then(|| {
+                let slowness = shared.store.slowness(node);
+                Terms {
+                    link_bytes_per_second: shared.store.link_bytes_per_second() / slowness,
+                    fetch_share: (self.file.origin.k() as f64 / slowness).min(1.0),
+                    backlog_bytes: shared.backlog.bytes_per_core(),
+                }
             }),
         }
     }

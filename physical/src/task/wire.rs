@@ -54,6 +54,8 @@ struct WireTask {
     backlog_bytes: u64,
     #[prost(bool, tag = "13")]
     uses_cache: bool,
+    #[prost(float, optional, tag = "15")]
+    fetch_share: Option<f32>,
     #[prost(fixed64, tag = "14")]
     visit: u64,
 }
@@ -107,6 +109,10 @@ impl Task {
             filters: self.filters.iter().map(Filter::to_wire).collect::<Result<_>>()?,
             outputs: self.outputs.iter().map(|&id| id as u32).collect(),
             link_bytes_per_second: self.terms.map(|terms| terms.link_bytes_per_second as f32),
+            fetch_share: self
+                .terms
+                .map(|terms| terms.fetch_share as f32)
+                .filter(|share| *share < 1.0),
             backlog_bytes: self.terms.map_or(0, |terms| terms.backlog_bytes),
             uses_cache: self.uses_cache,
             visit: self.visit,
@@ -156,6 +162,7 @@ impl Task {
         let filters = filters.collect::<Result<_>>()?;
         let terms = task.link_bytes_per_second.map(|speed| Terms {
             link_bytes_per_second: speed.into(),
+            fetch_share: task.fetch_share.map_or(1.0, f64::from),
             backlog_bytes: task.backlog_bytes,
         });
         let (uses_cache, visit) = (task.uses_cache, task.visit);

@@ -110,6 +110,7 @@ impl Joining {
             files: Arc::new(files),
             queries: store.queries.clone(),
             activity: store.activity.clone(),
+            observed: store.roster.observed.clone(),
         });
         let (server_tls, tls) = self.tls.unzip();
         let service = PeerService { node: node.clone(), id: record.id, secret: secret.clone() };

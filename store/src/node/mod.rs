@@ -21,8 +21,10 @@ use crate::activity::Activity;
 use crate::peer::Transport;
 use crate::queries::ServiceSlot;
 use crate::wire::{
-    Call, Fault, FaultKind, MAX_NAMES, MAX_PIECE_BYTES, Names, ReadBlock, Reply, Request,
+    Call, Fault, FaultKind, MAX_NAMES, MAX_PIECE_BYTES, MAX_PROBE_BYTES, Names, ReadBlock, Reply,
+    Request,
 };
+use crate::workload::Observed;
 
 /// A reply stops taking manifests once it is this large.
 const MANIFEST_REPLY_BYTES: usize = 4 << 20;
@@ -35,6 +37,7 @@ pub(crate) struct Node {
     pub(crate) files: Arc<Files>,
     pub(crate) queries: Arc<ServiceSlot>,
     pub(crate) activity: Arc<Activity>,
+    pub(crate) observed: Arc<Observed>,
 }
 
 #[async_trait]
@@ -60,6 +63,10 @@ impl Node {
                     ..Reply::default()
                 });
             }
+            Call::Workload(most_reads) => {
+                let workload = Some(self.observed.report(most_reads as usize));
+                return Ok(Reply { workload, ..Reply::default() });
+            }
             // A busy node must not look like a dead one.
             Call::Ping(()) => None,
             Call::Task(task) => {
@@ -82,7 +89,8 @@ impl Node {
 fn answer(call: Call, files: &Files) -> Result<Reply, Fault> {
     let mut reply = Reply::default();
     match call {
-        Call::Ping(()) | Call::Activity(()) | Call::Task(_) => files.check()?,
+        Call::Ping(()) | Call::Activity(()) | Call::Workload(_) | Call::Task(_) => files.check()?,
+        Call::Probe(bytes) => reply.data = vec![0; bytes.min(MAX_PROBE_BYTES) as usize].into(),
         Call::Adopt(()) => files.adopt()?,
         Call::WriteBlock(piece) => files.write_block(&piece)?,
         Call::ReadBlock(read) => {

@@ -17,6 +17,7 @@ async fn malformed_requests_are_refused_and_change_nothing() {
         files: Arc::new(Files::new(disk, identity, Default::default())),
         queries: Arc::default(),
         activity: Arc::default(),
+        observed: Arc::default(),
     };
     let send = async |call| node.send(Request { node: 4, call: Some(call) }).await;
 

@@ -23,6 +23,7 @@ impl Store {
         let (leads, leading) = watch::channel(false);
         tokio::join!(
             self.watch_nodes(),
+            self.watch_speeds(),
             self.follow_cluster(leads),
             self.keep_collecting(&leading),
             self.lead(leading.clone())
@@ -78,7 +79,7 @@ impl Store {
             let deposed = async { leading.wait_for(|leads| !leads).await.is_ok() };
             tokio::select! {
                 _ = deposed => {}
-                _ = futures::future::join(self.keep_repairing(), self.keep_scrubbing()) => {}
+                _ = futures::future::join3(self.keep_repairing(), self.keep_scrubbing(), self.keep_rebalancing()) => {}
             }
         }
     }
@@ -117,6 +118,25 @@ impl Store {
                 sleep(TICK).await;
                 Instant::now() < next && state_of_nodes() == seen
             } {}
+        }
+    }
+
+    async fn keep_rebalancing(&self) {
+        let every = self.config.upkeep.rebalance_interval;
+        if every.is_zero() {
+            return;
+        }
+        loop {
+            sleep(every.max(TICK)).await;
+            let done = put_off("rebalancing", self.rebalance_gently().await);
+            if let Some(done) = done.filter(|done| done.planned_moves > 0) {
+                tracing::info!(
+                    planned = done.planned_moves,
+                    moved = done.finished_moves,
+                    problem = done.problem,
+                    "rebalanced"
+                );
+            }
         }
     }
 

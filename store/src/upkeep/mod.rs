@@ -8,10 +8,12 @@ mod collect;
 mod drain;
 mod health;
 mod inventory;
+mod rebalance;
 mod recover;
 mod repair;
 mod rewrite;
 mod scrub;
+mod survey;
 mod sweep;
 
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -22,6 +24,7 @@ use tokio::time::Instant;
 
 pub use collect::Collected;
 pub use health::{Health, NodeHealth};
+pub use rebalance::{BlockMove, Rebalanced};
 pub use recover::Recovered;
 pub use repair::Repaired;
 pub use scrub::Scrubbed;
@@ -37,6 +40,10 @@ pub struct UpkeepConfig {
     pub scrub_interval: Duration,
     /// What this process may verify or rebuild in a second. 0 for no limit.
     pub bytes_per_second: u64,
+    /// Between the background mover's plans. Zero turns it off.
+    pub rebalance_interval: Duration,
+    /// What that mover may copy in a second. 0 for no limit.
+    pub rebalance_bytes_per_second: u64,
 }
 
 /// How far a job has come, in a unit of its own.
@@ -61,7 +68,7 @@ impl Progress {
     }
 }
 
-/// Spaces out all the upkeep of a process.
+/// Spaces out the upkeep of a process.
 #[derive(Debug)]
 pub(crate) struct Throttle {
     bytes_per_second: u64,

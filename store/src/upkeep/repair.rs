@@ -94,7 +94,7 @@ impl Store {
     }
 
     fn jobs<'a>(
-        &self,
+        &'a self,
         object: &'a ObjectRecord,
         inventory: &Inventory,
         grace: Duration,
@@ -114,7 +114,13 @@ impl Store {
             };
             let needs: Vec<_> = (0..nodes.len()).filter_map(need).collect();
             let margin = count(&conditions, Condition::Intact).saturating_sub(needed);
-            (!needs.is_empty()).then_some(Job { object, part, needs, margin })
+            (!needs.is_empty()).then_some(Job {
+                object,
+                part,
+                needs,
+                margin,
+                throttle: &self.throttle,
+            })
         };
         stripes.chain([(Part::Manifests, manifests, 1)]).filter_map(job).collect()
     }

@@ -6,16 +6,17 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use facstore_catalog::ObjectRecord;
+use facstore_catalog::{NodeState, ObjectRecord};
 use facstore_codec::{BlockId, NodeId};
 use facstore_placement::{manifest_order, spare_nodes};
 use futures::future::{join_all, try_join_all};
 use futures::stream::{self, StreamExt, TryStreamExt};
 
+use super::Throttle;
 use crate::get::split;
 use crate::read::StripeRead;
 use crate::striping::{BlockWriter, piece_bytes, seed_of};
-use crate::wire::{Call, Fault};
+use crate::wire::{Call, Fault, FaultKind};
 use crate::{Result, Store, Traffic};
 
 /// A commit can lose to the commits of the object's other stripes.
@@ -32,6 +33,14 @@ pub(super) enum Need {
     RebuildInPlace,
     RebuildElsewhere,
     Move,
+    /// Made only together with the job's other moves, since it may count on them for room.
+    MoveTo(NodeId),
+}
+
+impl Need {
+    fn is_move(self) -> bool {
+        matches!(self, Self::Move | Self::MoveTo(_))
+    }
 }
 
 pub(super) struct Job<'a> {
@@ -42,6 +51,7 @@ pub(super) struct Job<'a> {
     pub(super) needs: Vec<(usize, Need)>,
     /// How many more losses the part can take.
     pub(super) margin: usize,
+    pub(super) throttle: &'a Throttle,
 }
 
 #[derive(Default)]
@@ -82,7 +92,8 @@ impl Part {
 impl Store {
     pub(super) async fn rewrite(&self, job: &Job<'_>, traffic: &Traffic) -> Result<Rewritten> {
         let mut done = Rewritten::default();
-        let changed = || Some(format!("{:?} changed while it was being repaired", job.object.key));
+        let changed =
+            || Some(format!("{:?} changed while it was being repaired or moved", job.object.key));
         let pin = self.activity.pin();
         let Some(object) =
             self.catalog.object(&job.object.key).await?.filter(|now| now.id == job.object.id)
@@ -104,8 +115,12 @@ impl Store {
         while !needs.is_empty() {
             let mut targets = Vec::new();
             for (at, need) in std::mem::take(&mut needs) {
-                let in_place = (need == Need::RebuildInPlace).then_some(before[at]);
-                match in_place.or_else(|| self.spare(job, &nodes, at, &failed)) {
+                let given = match need {
+                    Need::RebuildInPlace => Some(before[at]),
+                    Need::MoveTo(node) => Some(node),
+                    Need::RebuildElsewhere | Need::Move => None,
+                };
+                match given.or_else(|| self.spare(job, &nodes, at, &failed)) {
                     Some(node) => {
                         nodes[at] = node;
                         targets.push(Target { at, need, node });
@@ -114,12 +129,15 @@ impl Store {
                 }
             }
             for (target, outcome) in
-                targets.iter().zip(self.write_part(&object, job.part, &targets, traffic).await?)
+                targets.iter().zip(self.write_part(&object, job, &targets, traffic).await?)
             {
-                let Err(fault) = outcome else {
+                let Err(fault) = outcome.and_then(|()| self.check_taker(target)) else {
                     written.push(*target);
                     continue;
                 };
+                if let Need::MoveTo(_) = target.need {
+                    return Ok(Rewritten { problem: Some(fault.message), ..done });
+                }
                 failed.push(target.node);
                 nodes[target.at] = before[target.at];
                 if self.spare(job, &nodes, target.at, &failed).is_none() {
@@ -145,6 +163,15 @@ impl Store {
             }
         }
         Ok(done)
+    }
+
+    /// A node may have begun to drain since the job was planned.
+    fn check_taker(&self, &Target { node, need, .. }: &Target) -> std::result::Result<(), Fault> {
+        let state = self.roster.get(node).map(|peer| peer.state().record.state());
+        match need.is_move() && state != Some(NodeState::Active) {
+            true => Err(FaultKind::Failed.because(format!("node {node} is being drained"))),
+            false => Ok(()),
+        }
     }
 
     /// The best node for position `at`, given the nodes of the others.
@@ -178,21 +205,28 @@ impl Store {
     async fn write_part(
         &self,
         object: &ObjectRecord,
-        part: Part,
+        job: &Job<'_>,
         targets: &[Target],
         traffic: &Traffic,
     ) -> Result<Vec<std::result::Result<(), Fault>>> {
-        match part {
+        match job.part {
             _ if targets.is_empty() => Ok(Vec::new()),
-            Part::Stripe(stripe) => self.write_targets(object, stripe, targets, traffic).await,
+            Part::Stripe(stripe) => {
+                self.write_targets((object, stripe), targets, job.throttle, traffic).await
+            }
             Part::Manifests => {
                 let bytes =
                     Bytes::from(self.load(&[Arc::new(object.clone())]).await?[0].manifest.encode());
-                let write = async |target: &Target| {
-                    self.roster
-                        .call(target.node, Call::WriteManifest(bytes.clone()), traffic)
-                        .await
-                        .map(drop)
+                job.throttle.spend((bytes.len() * targets.len()) as u64).await;
+                let write = async |&Target { node, need, .. }: &Target| {
+                    self.roster.call(node, Call::WriteManifest(bytes.clone()), traffic).await?;
+                    if need.is_move()
+                        && self.read_manifests(node, &[object.id]).await? != [bytes.clone()]
+                    {
+                        return Err(FaultKind::Failed
+                            .because(format!("node {node} gives back another manifest")));
+                    }
+                    Ok(())
                 };
                 Ok(join_all(targets.iter().map(write)).await)
             }
@@ -201,9 +235,9 @@ impl Store {
 
     async fn write_targets(
         &self,
-        object: &ObjectRecord,
-        stripe: u32,
+        (object, stripe): (&ObjectRecord, u32),
         targets: &[Target],
+        throttle: &Throttle,
         traffic: &Traffic,
     ) -> Result<Vec<std::result::Result<(), Fault>>> {
         let len = |target: &Target| object.stripes[stripe as usize][target.at].1;
@@ -214,7 +248,7 @@ impl Store {
             .map(|target| BlockWriter::new(block(target), target.node, len(target)))
             .collect();
         let read_row = |range: std::ops::Range<u64>| async move {
-            self.throttle
+            throttle
                 .spend(
                     targets.iter().map(|t| len(t).min(range.end).saturating_sub(range.start)).sum(),
                 )
@@ -222,14 +256,14 @@ impl Store {
             let read = StripeRead { store: self, object, stripe, ranges: &[range], traffic };
             // A block that is only moving is copied. The lost ones share one reading of k others.
             let (moving, lost): (Vec<&Target>, Vec<_>) =
-                targets.iter().partition(|target| target.need == Need::Move);
+                targets.iter().partition(|target| target.need.is_move());
             let lost: Vec<usize> = lost.iter().map(|target| target.at).collect();
             let mut copies =
                 try_join_all(moving.iter().map(|target| read.block(target.at))).await?.into_iter();
             let mut rebuilt =
                 if lost.is_empty() { Vec::new() } else { read.rebuild(&lost).await? }.into_iter();
             let in_order = targets.iter().filter_map(|target| {
-                if target.need == Need::Move { copies.next() } else { rebuilt.next() }
+                if target.need.is_move() { copies.next() } else { rebuilt.next() }
             });
             Result::Ok(in_order.collect::<Vec<Bytes>>())
         };
@@ -254,7 +288,7 @@ impl Store {
         for (target, writer) in targets.iter().zip(writers) {
             outcomes.push(match writer.fault {
                 Some(fault) => Err(fault),
-                None if target.need == Need::Move => {
+                None if target.need.is_move() => {
                     self.verify_block(block(target), target.node, len(target)).await
                 }
                 None => Ok(()),

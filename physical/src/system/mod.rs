@@ -1,12 +1,12 @@
 //! The `system` schema: the store's own state as tables.
 
+mod columns;
+mod workload;
+
 use std::sync::Arc;
 use std::time::UNIX_EPOCH;
 
-use arrow::array::{
-    ArrayRef, BooleanArray, Float64Array, Int64Array, RecordBatch, StringArray,
-    TimestampMicrosecondArray,
-};
+use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use async_trait::async_trait;
 use datafusion::catalog::{MemTable, Session, TableProvider};
@@ -14,7 +14,9 @@ use datafusion::common::Result;
 use datafusion::logical_expr::{Expr, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 use facstore_catalog::ObjectRecord;
-use facstore_store::{ChunkPlace, NodeHealth};
+use facstore_store::{ChunkPlace, NodeHealth, Workload};
+
+use columns::Columns;
 
 use crate::context::Context;
 use crate::external;
@@ -26,16 +28,20 @@ pub(crate) const SCHEMA_NAME: &str = "system";
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Kind {
     Chunks,
+    NodeLoad,
     Nodes,
     Objects,
     Queries,
+    ReadSets,
 }
 
-pub(crate) const TABLES: [(&str, Kind); 4] = [
+pub(crate) const TABLES: [(&str, Kind); 6] = [
     ("chunks", Kind::Chunks),
+    ("node_load", Kind::NodeLoad),
     ("nodes", Kind::Nodes),
     ("objects", Kind::Objects),
     ("queries", Kind::Queries),
+    ("read_sets", Kind::ReadSets),
 ];
 
 #[derive(Debug)]
@@ -49,6 +55,8 @@ impl TableProvider for SystemTable {
     fn schema(&self) -> SchemaRef {
         let empty = match self.kind {
             Kind::Chunks => chunks("", &[]),
+            Kind::NodeLoad => workload::node_load(&[], &Workload::default(), &[]),
+            Kind::ReadSets => workload::read_sets(&Workload::default(), &[]),
             Kind::Nodes => nodes(&[]),
             Kind::Objects => objects(&[]),
             Kind::Queries => queries(&[]),
@@ -69,6 +77,14 @@ impl TableProvider for SystemTable {
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let store = &self.context.shared.store;
         let batches = match self.kind {
+            Kind::NodeLoad | Kind::ReadSets => {
+                let (seen, (objects, _)) =
+                    (store.workload().await, store.open_all("").await.map_err(external)?);
+                vec![match self.kind {
+                    Kind::NodeLoad => workload::node_load(&store.members(), &seen, &objects),
+                    _ => workload::read_sets(&seen, &objects),
+                }]
+            }
             Kind::Nodes => vec![nodes(&store.nodes().await)],
             Kind::Objects => vec![objects(&store.open_all("").await.map_err(external)?.0)],
             Kind::Queries => {
@@ -112,10 +128,7 @@ fn queries(rows: &[Arc<Query>]) -> RecordBatch {
         .time("started_at", |q| {
             q.started_at.duration_since(UNIX_EPOCH).unwrap_or_default().as_micros() as u64
         })
-        .add(
-            "duration_ms",
-            Float64Array::from_iter_values(rows.iter().map(|q| q.duration().as_secs_f64() * 1e3)),
-        )
+        .real("duration_ms", |q| Some(q.duration().as_secs_f64() * 1e3))
         .number(
             "rows",
             |q| if let Some(End::Finished { rows }) = end(q) { Some(*rows) } else { None },
@@ -167,51 +180,4 @@ fn chunks(key: &str, rows: &[ChunkPlace]) -> RecordBatch {
         .number("block", |chunk| Some(chunk.whole?.0.index.into()))
         .number("node", |chunk| Some(chunk.whole?.1.0.into()))
         .finish()
-}
-
-/// Builds a table column by column, so that names, types and values are given in one place.
-struct Columns<'a, T> {
-    rows: &'a [T],
-    columns: Vec<(&'static str, ArrayRef, bool)>,
-}
-
-impl<'a, T> Columns<'a, T> {
-    fn of(rows: &'a [T]) -> Self {
-        Self { rows, columns: Vec::new() }
-    }
-
-    fn add(mut self, name: &'static str, values: impl arrow::array::Array + 'static) -> Self {
-        self.columns.push((name, Arc::new(values), true));
-        self
-    }
-
-    /// Signed, because JDBC has no unsigned types.
-    fn number(self, name: &'static str, value: impl Fn(&T) -> Option<u64>) -> Self {
-        let values = Int64Array::from_iter(
-            self.rows.iter().map(|row| value(row).map(|number| number as i64)),
-        );
-        self.add(name, values)
-    }
-
-    fn text<S: AsRef<str>>(self, name: &'static str, value: impl Fn(&T) -> Option<S>) -> Self {
-        let values = StringArray::from_iter(self.rows.iter().map(value));
-        self.add(name, values)
-    }
-
-    fn flag(self, name: &'static str, value: impl Fn(&T) -> bool) -> Self {
-        let values = BooleanArray::from_iter(self.rows.iter().map(|row| Some(value(row))));
-        self.add(name, values)
-    }
-
-    /// In UTC and without a zone, because JDBC 18.3 has no `getObject` for a time with one.
-    fn time(self, name: &'static str, micros: impl Fn(&T) -> u64) -> Self {
-        let values = TimestampMicrosecondArray::from_iter_values(
-            self.rows.iter().map(|row| micros(row) as i64),
-        );
-        self.add(name, values)
-    }
-
-    fn finish(self) -> RecordBatch {
-        RecordBatch::try_from_iter_with_nullable(self.columns).expect("columns of one length")
-    }
 }
