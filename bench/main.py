@@ -7,6 +7,7 @@ from pathlib import Path
 
 import encryption
 import failures
+import optimize
 import planning
 import pushdown
 import simulate
@@ -32,6 +33,7 @@ BENCHMARKS = {
     "traffic": traffic,
     "transfer": transfer,
     "failures": failures,
+    "optimize": optimize,
     "workload": workload,
     "simulate": simulate,
     "planning": planning,

@@ -280,3 +280,23 @@ async fn a_blank_disk_is_used_only_when_repair_is_ordered() {
     assert_eq!(process.store.recover(false, &Progress::default()).await.unwrap().objects, 0);
     world.assert_tidy(&process).await;
 }
+
+#[tokio::test]
+async fn a_commit_that_lands_after_its_copy_was_collected_loses() {
+    let (world, mover, data) = with_object("2+0", 3).await;
+    // It does not hear of the move, like one whose peer has given up waiting for its commit.
+    let collector = world.start().await;
+    let record = mover.store.catalog().object("key").await.unwrap().unwrap();
+    let node = record.stripes[0][0].0.to_string();
+    let paused = mover.supply.pause_commits().await;
+    let collect = async {
+        mover.supply.until_a_commit_waits().await;
+        assert!(collector.store.gc().await.unwrap().stray_files > 0);
+        assert!(!collector.store.catalog().relocate(&record).await.unwrap());
+        world.cut_power(&mover);
+        drop(paused);
+    };
+    let progress = Progress::default();
+    assert!(tokio::join!(mover.store.drain(&node, &progress), collect).0.is_err());
+    assert_eq!(collector.get("key").await, Some(data));
+}

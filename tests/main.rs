@@ -2,6 +2,7 @@
 
 mod durability;
 mod lost_data;
+mod lost_extents;
 mod model;
 mod moves;
 mod random_queries;

@@ -8,16 +8,15 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use arrow::array::{ArrayRef, Int64Array, RecordBatch, StringArray};
-use facstore_catalog::RedbKv;
+use facstore_catalog::{RedbKv, TableName};
 use facstore_codec::Layout;
-use facstore_physical::{Engine, Limits, Outcome, Request};
+use facstore_physical::Engine;
 use facstore_store::Progress;
-use futures::TryStreamExt;
 use parquet::file::properties::WriterProperties;
 use rand::prelude::*;
 
-use crate::support::simulation::{Process, World};
-use crate::support::{noise, parquet, rows, setting};
+use crate::support::simulation::{Process, World, run};
+use crate::support::{noise, parquet, setting};
 
 const FIRST_NODES: usize = 5;
 const MOST_NODES: usize = 8;
@@ -64,22 +63,12 @@ async fn nothing_acknowledged_is_lost_and_no_block_leaks() {
     run.heal().await;
     println!("{operations} operations: {:?}", run.counts);
     assert!(operations < 1000 || run.counts["(blocks and manifests moved)"] > 20);
-}
-
-fn limits() -> Limits {
-    let timeout = std::time::Duration::from_secs(600);
-    Limits {
-        memory_bytes: 1 << 30,
-        cache_bytes: 1 << 20,
-        spill_dir: std::env::temp_dir(),
-        timeout,
-        concurrent_statements: 8,
-    }
+    assert!(operations < 1000 || run.counts["query on copies"] > 5);
 }
 
 impl Run {
     async fn step(&mut self) -> &'static str {
-        match self.rng.random_range(0..213) {
+        match self.rng.random_range(0..226) {
             0..60 => self.write(false).await,
             60..76 => self.write(true).await,
             76..136 => self.read().await,
@@ -91,7 +80,9 @@ impl Run {
             192..199 => self.heal().await,
             199..205 => self.rebalance(false).await,
             205..211 => self.rebalance(true).await,
-            211 => self.add_node().await,
+            211..220 => self.optimize(false).await,
+            220..224 => self.optimize(true).await,
+            224 => self.add_node().await,
             _ => self.lose_catalog().await,
         }
     }
@@ -112,12 +103,12 @@ impl Run {
             };
         }
         let numbers: Vec<i64> =
-            (0..self.rng.random_range(0..300)).map(|_| self.rng.random_range(0..1000)).collect();
+            (0..self.rng.random_range(0..800)).map(|_| self.rng.random_range(0..1000)).collect();
         let columns = [
             ("n", Arc::new(Int64Array::from(numbers.clone())) as ArrayRef),
             ("s", Arc::new(StringArray::from_iter_values(numbers.iter().map(i64::to_string)))),
         ];
-        let properties = WriterProperties::builder().set_max_row_group_row_count(Some(120));
+        let properties = WriterProperties::builder().set_max_row_group_row_count(Some(320));
         Content {
             bytes: parquet(&RecordBatch::try_from_iter(columns).unwrap(), properties),
             numbers,
@@ -182,34 +173,60 @@ impl Run {
         "get"
     }
 
+    fn engine(&mut self) -> &Engine {
+        self.engine.get_or_insert_with(|| self.process.engine())
+    }
+
+    fn has_table(&self) -> bool {
+        self.model.keys().any(|key| key.starts_with("public/"))
+    }
+
     async fn query(&mut self) -> &'static str {
         let bound = self.rng.random_range(0..1000);
-        let engine = self
-            .engine
-            .get_or_insert_with(|| Engine::new(self.process.store.clone(), limits()).unwrap());
-        let outcome = engine
-            .execute(Request {
-                sql: format!("select s from t where n < {bound}"),
-                ..Request::default()
-            })
-            .await;
-        let has_table = self.model.keys().any(|key| key.starts_with("public/"));
-        match outcome {
-            Ok(Outcome::Rows(batches)) if has_table => {
-                let expected = self
-                    .model
-                    .values()
-                    .flat_map(|content| &content.numbers)
-                    .filter(|n| **n < bound);
-                let found = rows(&batches.try_collect::<Vec<_>>().await.unwrap()).concat();
-                assert_eq!(found, expected.map(i64::to_string).collect::<Vec<_>>());
-            }
-            Err(error) if !has_table => assert!(error.to_string().contains("not found"), "{error}"),
-            other => {
-                panic!("a table that exists is {has_table}, and the query gave {:?}", other.err())
-            }
+        let (scan, has_table) = (format!("select s from t where n < {bound}"), self.has_table());
+        let found = match run(self.engine(), &scan, "never").await {
+            Ok(found) if has_table => found.concat(),
+            Err(error) if !has_table && error.to_string().contains("not found") => return "query",
+            other => panic!("a table that exists is {has_table}, and the query gave {other:?}"),
+        };
+        let numbers = self.model.values().flat_map(|content| &content.numbers);
+        let expected: Vec<String> = numbers.filter(|n| **n < bound).map(i64::to_string).collect();
+        assert_eq!(found, expected);
+
+        if self.process.store.catalog().super_extents().await.unwrap().is_empty() {
+            return "query";
         }
-        "query"
+        let mut counts = BTreeMap::<String, usize>::new();
+        expected.into_iter().for_each(|text| *counts.entry(text).or_default() += 1);
+        let key = ["n", "s"].choose(&mut self.rng).unwrap();
+        let sql = format!(
+            "select min(a.s), count(*) from t a join t b using ({key}) where a.n < {bound} group by a.{key} order by 1"
+        );
+        let pairs = counts.into_iter().map(|(text, count)| vec![text, (count * count).to_string()]);
+        assert_eq!(run(self.engine(), &sql, "always").await.unwrap(), pairs.collect::<Vec<_>>());
+        "query on copies"
+    }
+
+    async fn optimize(&mut self, cut_power: bool) -> &'static str {
+        let aims = [
+            "dimensions (n, s)",
+            "dimensions (n, s)",
+            "dimensions (n, s)",
+            "dimensions (s)",
+            "undo",
+        ];
+        let sql = format!("optimize t {}", aims.choose(&mut self.rng).unwrap());
+        if cut_power {
+            self.process.supply.writes.store(self.rng.random_range(0..250), Ordering::SeqCst);
+        }
+        let outcome = run(self.engine(), &sql, "auto").await;
+        if cut_power {
+            self.restart().await;
+            return "optimize cut by power loss";
+        }
+        assert!(outcome.is_ok() || !self.has_table() || !self.hurt.is_empty(), "{outcome:?}");
+        self.query().await;
+        "optimize"
     }
 
     fn hurt_a_node(&mut self) -> &'static str {
@@ -242,6 +259,7 @@ impl Run {
         if cut_power {
             self.process.supply.writes.store(self.rng.random_range(0..40), Ordering::SeqCst);
         }
+        self.engine();
         let store = &self.process.store;
         let outcome = match self.rng.random_bool(0.5) {
             true => store
@@ -295,6 +313,7 @@ impl Run {
     /// Brings everything back, and checks the whole store against the model.
     async fn heal(&mut self) -> &'static str {
         (0..self.world.nodes()).for_each(|node| self.world.drive(node).is_unplugged = false);
+        self.engine();
         let (store, progress) = (&self.process.store, &Progress::default());
         store.scrub(progress).await.unwrap();
         assert_eq!(store.repair(progress).await.unwrap().problem, None);
@@ -310,7 +329,10 @@ impl Run {
         }
         self.world.assert_tidy(&self.process).await;
         let listed = store.catalog().objects("", "", usize::MAX).await.unwrap();
-        assert!(listed.iter().map(|object| &object.key).eq(self.model.keys()));
+        let (extents, own): (Vec<_>, Vec<_>) = listed.iter().partition(|object| object.is_extent());
+        assert!(own.iter().map(|object| &object.key).eq(self.model.keys()));
+        let table = store.catalog().table(&TableName::parse("t").unwrap()).await.unwrap();
+        assert_eq!(extents.len(), table.map_or(0, |table| table.copies.extents().count()));
         for (key, content) in &self.model {
             assert!(self.process.get(key).await.unwrap() == content.bytes, "{key}");
         }

@@ -112,3 +112,15 @@ async fn a_degraded_stripe_stays_put_and_a_full_disk_takes_nothing() {
     assert!(before.iter().all(|file| !file.1.ends_with("block") || world.files().contains(file)));
     assert_whole(&world, &world.restart(&process).await, &objects).await;
 }
+
+#[tokio::test]
+async fn a_node_that_takes_nothing_does_not_keep_another_empty() {
+    let (mut world, process, objects) = with_objects(3, 24).await;
+    (0..2).for_each(|_| world.add_drive());
+    let process = world.restart(&process).await;
+    world.drive(3).is_full = true;
+    assert!(rebalance(&process, false).await.unwrap().problem.is_some());
+    let blocks: Vec<u64> = process.store.nodes().await.iter().map(|node| node.blocks).collect();
+    assert!(blocks[3] == 0 && blocks[4] >= 17, "{blocks:?}");
+    assert_whole(&world, &process, &objects).await;
+}

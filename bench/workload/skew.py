@@ -66,7 +66,8 @@ def simulated(table: Regions, scans: Schedule) -> list[float]:
 
 
 def run(folder: Path, _scale: float) -> bool:
-    scans, rows, means = schedule(), [], []
+    scans, rows = schedule(), []
+    means: list[float] = []
     with Network() as network, Cluster(folder, 10, network=network) as cluster:
         # Retired, so that it holds no blocks.
         coordinator = cluster[9]

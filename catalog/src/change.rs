@@ -4,7 +4,8 @@ use bytes::Bytes;
 
 use crate::records::{self, Record, TableRecord, garbage_key, object_key, table_key, view_key};
 use crate::{
-    Attempts, Catalog, CatalogError, ObjectRecord, Result, Span, TableName, Txn, Upload, Value,
+    Attempts, Catalog, CatalogError, ExtentKey, ObjectRecord, Result, Span, TableName, Txn, Upload,
+    Value,
 };
 
 #[derive(Clone, Debug)]
@@ -83,6 +84,11 @@ impl Catalog {
 
     async fn prepare(&self, change: Change<'_>) -> Result<(Txn, Vec<ObjectRecord>)> {
         let key = change.key();
+        if ExtentKey::is_reserved(key) {
+            let message =
+                format!("{key:?} is kept for copies of tables; only `optimize` changes those");
+            return Err(CatalogError::Invalid(message));
+        }
         let table_name = TableName::of_key(key);
         let table_at = table_name.as_ref().map_or(records::TABLES.to_owned(), table_key);
         let view_at = table_name.as_ref().map_or(records::VIEWS.to_owned(), view_key);
@@ -160,7 +166,8 @@ impl Catalog {
     /// was read.
     pub async fn relocate(&self, moved: &ObjectRecord) -> Result<bool> {
         let key = object_key(&moved.key);
-        let table_at = moved.table().as_ref().map_or(records::TABLES.to_owned(), table_key);
+        let table = moved.table().or_else(|| Some(ExtentKey::parse(&moved.key)?.table));
+        let table_at = table.as_ref().map_or(records::TABLES.to_owned(), table_key);
         let mut attempts = Attempts::default();
         loop {
             attempts.next().await?;

@@ -4,6 +4,7 @@
 //! [`Kv`] seam. This crate never touches a block, and has never heard of SQL.
 
 mod change;
+mod copies;
 mod definitions;
 mod embedded;
 mod error;
@@ -20,6 +21,7 @@ mod uploads;
 use std::sync::{Arc, OnceLock};
 
 pub use change::{Change, Condition, NewObject};
+pub use copies::{Copies, CopyChange, ExtentKey, SuperExtent};
 pub use definitions::Names;
 pub use embedded::RedbKv;
 pub use error::CatalogError;
@@ -28,7 +30,10 @@ pub use kv::{Entry, Kv, Span, Txn, Value};
 pub use names::{DEFAULT_SCHEMA, TableName, check_key, spelling};
 pub use nodes::Roll;
 pub use objects::{Location, References, Table};
-pub use records::{NodeRecord, NodeState, ObjectRecord, ScrubRecord, StoreRecord, ViewRecord};
+pub use records::{
+    Design, Dimension, ExtentRecord, NodeRecord, NodeState, ObjectRecord, ScrubRecord, StoreRecord,
+    SuperExtentRecord, ViewRecord,
+};
 pub use tables::{IfExists, TableChange};
 pub use uploads::Upload;
 

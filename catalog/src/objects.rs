@@ -9,7 +9,7 @@ use facstore_codec::{ObjectId, table_schema};
 
 use crate::records::{self, OBJECTS, STORE, TableRecord, object_key, table_key};
 use crate::tables::members;
-use crate::{Catalog, CatalogError, ObjectRecord, Result, Span, TableName};
+use crate::{Catalog, CatalogError, Copies, ObjectRecord, Result, Span, TableName};
 
 /// A table as of one moment.
 #[derive(Debug)]
@@ -18,7 +18,10 @@ pub struct Table {
     pub schema: SchemaRef,
     /// In key order.
     pub objects: Arc<[Arc<ObjectRecord>]>,
-    /// Changes whenever the schema, the objects or their places do.
+    pub copies: Copies,
+    /// The objects and the copies' extents.
+    pub stored: Arc<[Arc<ObjectRecord>]>,
+    /// Changes whenever the schema, the objects, the copies or their places do.
     pub revision: u64,
     /// Set for an external table, which has no objects.
     pub location: Option<Location>,
@@ -36,7 +39,17 @@ pub struct Location {
 impl Table {
     /// A table that the catalog does not list, for a query on one object.
     pub fn of_object(name: TableName, schema: SchemaRef, object: Arc<ObjectRecord>) -> Self {
-        Self { name, schema, objects: [object].into(), revision: 0, location: None, id: 0 }
+        let (objects, copies): (Arc<[_]>, _) = ([object].into(), Copies::default());
+        Self {
+            name,
+            schema,
+            stored: objects.clone(),
+            objects,
+            copies,
+            revision: 0,
+            location: None,
+            id: 0,
+        }
     }
 }
 
@@ -93,15 +106,27 @@ impl Catalog {
     }
 
     pub async fn table(&self, name: &TableName) -> Result<Option<Table>> {
-        let spans = [Span::key(&table_key(name)), Span::prefix(&object_key(&name.prefix()))];
-        let [table, under_prefix] = self.read_complete(spans).await?;
+        let [copies, extents] = Copies::spans(name);
+        let spans = [
+            Span::key(&table_key(name)),
+            Span::prefix(&object_key(&name.prefix())),
+            copies,
+            extents,
+        ];
+        let [table, under_prefix, copies, extents] = self.read_complete(spans).await?;
         let Some(table) = records::first::<TableRecord>(&table)? else { return Ok(None) };
         let objects = members(&under_prefix)?;
-        let columns = table.record.own_columns.clone();
+        let schema = merged_schema(name, &table.record, &objects)?;
+        let objects: Arc<[_]> = objects.into_iter().map(Arc::new).collect();
+        let design = table.record.design.unwrap_or_default();
+        let copies = Copies::of((name, &schema, &objects), design, [&copies, &extents])?;
+        let columns = table.record.own_columns;
         Ok(Some(Table {
             name: name.clone(),
-            schema: merged_schema(name, &table.record, &objects)?,
-            objects: objects.into_iter().map(Arc::new).collect(),
+            schema,
+            stored: objects.iter().chain(copies.extents()).cloned().collect(),
+            objects,
+            copies,
             location: table.record.location.map(|url| Location { url, columns }),
             id: table.record.id,
             revision: table.revision,

@@ -5,7 +5,7 @@ use facstore_codec::envelope::Format;
 use facstore_codec::{BlockId, Code, NodeId, ObjectId, Plan, WrappedKey};
 use prost::Message;
 
-use crate::{Entry, Result, TableName, Value, Versioned};
+use crate::{Entry, ExtentKey, Result, TableName, Value, Versioned};
 
 const FORMAT: Format = Format { name: "catalog record", magic: *b"FACR", version: 1 };
 
@@ -16,6 +16,7 @@ pub(crate) const LEADER: &str = "leader";
 pub(crate) const SCRUB: &str = "scrub";
 pub(crate) const OBJECTS: &str = "object/";
 pub(crate) const TABLES: &str = "table/";
+pub(crate) const COPIES: &str = "copies/";
 pub(crate) const VIEWS: &str = "view/";
 pub(crate) const SCHEMAS: &str = "schema/";
 pub(crate) const STAGED: &str = "staged/";
@@ -140,6 +141,60 @@ pub(crate) struct TableRecord {
     /// Set for an external table, which has its own columns and no objects here.
     #[prost(string, optional, tag = "6")]
     pub(crate) location: Option<String>,
+    /// Set for an optimized table.
+    #[prost(message, optional, tag = "7")]
+    pub(crate) design: Option<Design>,
+}
+
+/// The copies that a table is to have.
+#[derive(Clone, PartialEq, Message)]
+pub struct Design {
+    /// Tells it from the table's earlier ones.
+    #[prost(fixed64, tag = "1")]
+    pub id: u64,
+    #[prost(message, repeated, tag = "2")]
+    pub dimensions: Vec<Dimension>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct Dimension {
+    #[prost(string, tag = "1")]
+    pub column: String,
+    /// The least value of each range but the first, as Arrow IPC.
+    #[prost(bytes = "bytes", tag = "2")]
+    pub cuts: Bytes,
+    /// They share the ranges evenly. NULL has one more.
+    #[prost(uint32, tag = "3")]
+    pub partitions: u32,
+    /// They take the partitions in turn.
+    #[prost(uint32, repeated, tag = "4")]
+    pub nodes: Vec<u32>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct SuperExtentRecord {
+    #[prost(fixed64, tag = "1")]
+    pub design: u64,
+    /// The shape of its extents.
+    #[prost(bytes = "bytes", tag = "2")]
+    pub columns: Bytes,
+    /// The ids of the objects whose rows each copy holds.
+    #[prost(bytes = "vec", repeated, tag = "3")]
+    pub sources: Vec<Vec<u8>>,
+    #[prost(message, repeated, tag = "4")]
+    pub extents: Vec<ExtentRecord>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct ExtentRecord {
+    /// A position among the design's.
+    #[prost(uint32, tag = "1")]
+    pub dimension: u32,
+    #[prost(uint32, tag = "2")]
+    pub partition: u32,
+    /// For each partition of the next dimension.
+    #[prost(uint64, repeated, tag = "3")]
+    pub bucket_rows: Vec<u64>,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -270,6 +325,11 @@ impl ObjectRecord {
     /// The table whose rows the object holds.
     pub fn table(&self) -> Option<TableName> {
         self.shape.and_then(|_| TableName::of_key(&self.key))
+    }
+
+    /// Whether it belongs to a copy of an optimized table, and not to a user.
+    pub fn is_extent(&self) -> bool {
+        ExtentKey::is_reserved(&self.key)
     }
 
     /// For a peer that is to read the object as this process sees it.

@@ -13,8 +13,8 @@ use crate::records::{
 };
 use crate::staging::too_many_conditions;
 use crate::{
-    Attempts, Catalog, CatalogError, Entry, NewObject, ObjectRecord, Result, Span, Table,
-    TableName, Txn, Upload, Value,
+    Attempts, Catalog, CatalogError, CopyChange, Entry, NewObject, ObjectRecord, Result, Span,
+    Table, TableName, Txn, Upload, Value,
 };
 
 /// Below what etcd takes in one request.
@@ -50,6 +50,7 @@ pub enum TableChange {
         snapshot: Arc<Table>,
         columns: Bytes,
     },
+    Copies(TableName, CopyChange),
     Drop(TableName),
     DropSchema {
         name: String,
@@ -58,11 +59,11 @@ pub enum TableChange {
 }
 
 /// A transaction, and the objects that it makes garbage. `None` if there is nothing to do.
-type Prepared = Option<(Txn, Vec<ObjectRecord>)>;
+pub(crate) type Prepared = Option<(Txn, Vec<ObjectRecord>)>;
 
 impl Catalog {
     /// Applies `change` together with the upload's objects, and returns the objects that it
-    /// removed. `None` means that it was told to leave an existing table alone.
+    /// removed. `None` means that there was nothing to do.
     pub async fn change_table(
         &self,
         change: &TableChange,
@@ -75,6 +76,9 @@ impl Catalog {
             let prepared = match change {
                 TableChange::DropSchema { name, cascade } => {
                     self.prepare_drop_schema(name, *cascade).await?
+                }
+                TableChange::Copies(name, change) => {
+                    self.prepare_copies(name, change, added).await?
                 }
                 TableChange::Create { name, .. } | TableChange::Drop(name) => {
                     self.prepare_table(name, change, added).await?
@@ -141,7 +145,7 @@ impl Catalog {
             (TableChange::Overwrite { snapshot, columns }, Some(table))
                 if table.id == snapshot.id =>
             {
-                TableRecord { id: table.id, ..fresh(columns) }
+                TableRecord { id: table.id, design: table.design, ..fresh(columns) }
             }
             (TableChange::Write { snapshot, columns, remove }, Some(mut table))
                 if table.id == snapshot.id =>
@@ -218,7 +222,7 @@ pub(crate) fn members(entries: &[Entry]) -> Result<Vec<ObjectRecord>> {
     Ok(objects)
 }
 
-fn removals(objects: &[ObjectRecord]) -> BTreeMap<String, Value> {
+pub(crate) fn removals(objects: &[ObjectRecord]) -> BTreeMap<String, Value> {
     objects
         .iter()
         .flat_map(|object| {

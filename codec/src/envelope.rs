@@ -11,7 +11,7 @@ const PLAIN: u8 = 0;
 const ZSTD: u8 = 1;
 /// Shorter bodies gain nothing from compression.
 const COMPRESS_FROM_BYTES: usize = 512;
-/// Room for the largest footer and the extents of the largest object.
+/// Room for the largest footer and the segments of the largest object.
 const MAX_BODY_BYTES: u64 = 256 << 20;
 
 #[derive(Clone, Debug, thiserror::Error)]

@@ -24,6 +24,6 @@ pub use erasure::{Coder, check_cpu};
 pub use ids::{BlockId, NodeId, ObjectId};
 pub use key_set::KeySet;
 pub use keys::{KeyError, Keyring, MasterKeys, WrappedKey};
-pub use layout::{Budget, Chunk, Extent, Layout, Plan};
+pub use layout::{Budget, Chunk, Layout, Plan, Segment};
 pub use manifest::{Attributes, Manifest, ParquetPart};
 pub use row_mask::RowMask;

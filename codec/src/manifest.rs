@@ -76,9 +76,9 @@ struct Stored {
     #[prost(string, tag = "7")]
     layout: String,
     #[prost(uint64, repeated, tag = "8")]
-    extent_lengths: Vec<u64>,
+    segment_lengths: Vec<u64>,
     #[prost(uint32, repeated, tag = "9")]
-    extent_slots: Vec<u32>,
+    segment_slots: Vec<u32>,
     #[prost(message, optional, tag = "10")]
     parquet: Option<ParquetPart>,
     #[prost(message, optional, tag = "11")]
@@ -89,7 +89,7 @@ struct Stored {
 
 impl Manifest {
     pub fn encode(&self) -> Vec<u8> {
-        let (extent_lengths, extent_slots) = self.plan.runs().map(|r| (r.len, r.slot)).unzip();
+        let (segment_lengths, segment_slots) = self.plan.runs().map(|r| (r.len, r.slot)).unzip();
         FORMAT.seal(&Stored {
             id: self.id.as_bytes().to_vec(),
             key: self.key.clone(),
@@ -98,8 +98,8 @@ impl Manifest {
             k: self.plan.code().k() as u32,
             m: self.plan.code().m() as u32,
             layout: self.plan.layout().to_string(),
-            extent_lengths,
-            extent_slots,
+            segment_lengths,
+            segment_slots,
             parquet: self.parquet.clone(),
             is_unreadable: self.is_unreadable,
             attributes: Some(self.attributes.clone()).filter(|a| *a != Attributes::default()),
@@ -111,10 +111,10 @@ impl Manifest {
         let code =
             Code::new(stored.k as usize, stored.m as usize).map_err(|e| FORMAT.damaged(e))?;
         let layout: Layout = stored.layout.parse().map_err(|e| FORMAT.damaged(e))?;
-        if stored.extent_lengths.len() != stored.extent_slots.len() {
-            return Err(FORMAT.damaged("extent lists differ in length"));
+        if stored.segment_lengths.len() != stored.segment_slots.len() {
+            return Err(FORMAT.damaged("segment lists differ in length"));
         }
-        let runs = stored.extent_lengths.into_iter().zip(stored.extent_slots);
+        let runs = stored.segment_lengths.into_iter().zip(stored.segment_slots);
         let runs: Vec<Run> = runs.map(|(len, slot)| Run { len, slot }).collect();
         Ok(Self {
             id: ObjectId::from_slice(&stored.id)?,
@@ -140,21 +140,21 @@ mod tests {
     use super::*;
 
     #[test]
-    fn impossible_extents_are_damage_not_a_panic() {
+    fn impossible_segments_are_damage_not_a_panic() {
         let cases = [
             (vec![5], vec![]),
             (vec![0], vec![0]),
             (vec![u64::MAX, u64::MAX], vec![0, 1]),
             (vec![5], vec![u32::MAX]),
         ];
-        for (extent_lengths, extent_slots) in cases {
+        for (segment_lengths, segment_slots) in cases {
             let stored = Stored {
                 id: vec![0; 16],
                 k: 2,
                 m: 1,
                 layout: "auto".into(),
-                extent_lengths,
-                extent_slots,
+                segment_lengths,
+                segment_slots,
                 ..Stored::default()
             };
             let result = Manifest::decode(&FORMAT.seal(&stored));

@@ -27,7 +27,7 @@ const GET_OPTIONS: &str = "GetSessionOptions";
 const CLOSE_SESSION: &str = "CloseSession";
 
 /// An action that is not listed here cannot run.
-pub(crate) const ACTIONS: [(&str, Role, &str); 18] = [
+pub(crate) const ACTIONS: [(&str, Role, &str); 20] = [
     (CREATE_PREPARED, Reader, "Prepares a statement"),
     (CLOSE_PREPARED, Reader, "Closes a prepared statement"),
     (CANCEL, Reader, "Cancels a query"),
@@ -40,6 +40,8 @@ pub(crate) const ACTIONS: [(&str, Role, &str); 18] = [
     (protocol::GetStatus::NAME, Reader, "Reports the store's health"),
     (protocol::Delete::NAME, Writer, "Deletes an object"),
     (protocol::Compact::NAME, Writer, "Merges a table's small objects"),
+    (protocol::Optimize::NAME, Writer, "Makes or removes a table's partitioned copies"),
+    (protocol::Suggest::NAME, Reader, "Proposes dimensions from recent queries"),
     (protocol::Scrub::NAME, Admin, "Verifies every block"),
     (protocol::Repair::NAME, Admin, "Rebuilds missing and damaged blocks"),
     (protocol::Drain::NAME, Admin, "Empties and retires a node"),
@@ -91,6 +93,8 @@ impl Server {
             protocol::GetStatus::NAME => one(to_json(&self.status().await?)),
             protocol::Delete::NAME => one(to_json(&self.delete(json(&body)?).await?)),
             protocol::Compact::NAME => self.compact(json(&body)?, session.caller()),
+            protocol::Optimize::NAME => self.optimize(json(&body)?, session.caller())?,
+            protocol::Suggest::NAME => one(to_json(&self.suggest(&session.caller()))),
             protocol::Scrub::NAME => self.scrub(),
             protocol::Repair::NAME => self.repair(),
             protocol::Drain::NAME => self.drain(json(&body)?),

@@ -9,6 +9,7 @@ mod connections;
 mod ingest;
 mod metadata;
 mod objects;
+mod optimize;
 mod options;
 mod reports;
 mod results;

@@ -89,7 +89,8 @@ impl Server {
                 .await
                 .map_err(status::storage)?;
             Ok(page.last().map(|last| {
-                (page.iter().map(object_info).collect(), (catalog, prefix, last.key.clone()))
+                let own = page.iter().filter(|object| !object.is_extent());
+                (own.map(object_info).collect(), (catalog, prefix, last.key.clone()))
             }))
         });
         pages.boxed()

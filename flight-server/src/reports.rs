@@ -23,7 +23,7 @@ impl Server {
         let (object, _pin) = self.store.open(&key).await.map_err(status::storage)?;
         let (record, chunks) = (&object.record, object.chunks().map_err(status::storage)?);
         let block_of = |chunk: &ChunkPlace| {
-            chunk.whole.map(|(extent, _)| (extent.stripe as usize, extent.index as usize))
+            chunk.whole.map(|(segment, _)| (segment.stripe as usize, segment.index as usize))
         };
         let row_groups = || chunks.chunk_by(|a, b| a.row_group == b.row_group);
         let is_whole = |group: &&[ChunkPlace]| {
@@ -75,6 +75,7 @@ impl Server {
         report.degraded_stripes = health.degraded_stripes;
         report.unreadable_stripes = health.unreadable_stripes;
         report.degraded_manifests = health.degraded_manifests;
+        (report.copy_bytes, report.lost_extents) = (health.copy_bytes, health.lost_extents);
         report.tolerable_failures = health.tolerable_failures as u64;
         Ok(report)
     }

@@ -89,7 +89,7 @@ impl Server {
     }
 }
 
-fn updates<R: serde::Serialize + Send + 'static>(
+pub(crate) fn updates<R: serde::Serialize + Send + 'static>(
     progress: Arc<Progress>,
     work: impl Future<Output = crate::Result<R>> + Send + 'static,
 ) -> Replies<Bytes> {

@@ -114,6 +114,12 @@ impl Context {
         snapshot.get_or_try_init(open).await.cloned()
     }
 
+    pub(crate) async fn has_met_copies(&self) -> bool {
+        let snapshots = self.snapshots.lock().await;
+        let mut tables = snapshots.values().filter_map(|snapshot| snapshot.get()?.as_ref());
+        tables.any(|(table, _)| !table.copies.super_extents.is_empty())
+    }
+
     pub(crate) fn footer_memory(&self) -> &MemoryReservation {
         let pool = self.shared.task_context.memory_pool();
         self.footer_memory.get_or_init(|| MemoryConsumer::new("footers").register(pool))

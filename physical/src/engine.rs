@@ -14,7 +14,7 @@ use datafusion::execution::{SendableRecordBatchStream, SessionStateBuilder};
 use datafusion::logical_expr::TableType;
 use datafusion::prelude::SessionConfig;
 use facstore_catalog::DEFAULT_SCHEMA;
-use facstore_store::Store;
+use facstore_store::{Progress, Store};
 use tokio::runtime::Runtime;
 use tokio::sync::Semaphore;
 
@@ -31,7 +31,7 @@ use crate::select::{Selection, select};
 use crate::settings::Settings;
 use crate::sql::{self, CATALOG_NAME, Kind, Planned, Tables};
 use crate::write::{self, Ingest};
-use crate::{Limits, Refusal, distributed, rules};
+use crate::{Limits, Optimize, Optimized, Refusal, Suggestion, copies, distributed, rules};
 
 /// Planning recurses over expressions.
 const STACK_BYTES: usize = 128 << 20;
@@ -179,6 +179,34 @@ impl Engine {
         .await
     }
 
+    /// Unlike the statement OPTIMIZE, this may take any time.
+    pub async fn optimize(
+        &self,
+        caller: &Caller,
+        request: Optimize,
+        progress: Arc<Progress>,
+    ) -> Result<Optimized> {
+        if !caller.may_write {
+            return Err(Refusal::ReadOnly(caller.name.clone()).into());
+        }
+        let running =
+            self.begin(&format!("-- optimize {:?}", request.table.to_string()), caller, None)?;
+        self.spawn(async move {
+            let outcome = copies::optimize(&running.context, &request, &progress).await;
+            outcome
+                .inspect(|done| running.finish(done.rows))
+                .inspect_err(|error| running.context.query.fail(error))
+        })
+        .await
+    }
+
+    /// From those of this node's recent queries that the caller may see.
+    pub fn suggest(&self, caller: &Caller) -> Vec<Suggestion> {
+        let mut recent = self.shared.log.recent();
+        recent.retain(|query| caller.owns(query));
+        copies::suggest(&recent)
+    }
+
     /// Says whether a statement with this ticket was running here.
     pub fn cancel(&self, ticket: u64) -> bool {
         let mut running = self.shared.log.recent();
@@ -302,6 +330,9 @@ async fn execute(context: &Arc<Context>, request: &Request) -> Result<Outcome> {
         Kind::Query => {
             let plan = sql::bind(planned.plan, &sql::only_row(&request.parameters)?)?;
             Outcome::Rows(distributed::start(context, planned.state, plan).await?)
+        }
+        Kind::Optimize(request) => {
+            Outcome::Changed(copies::optimize(context, &request, &Progress::default()).await?.rows)
         }
         Kind::Write { .. } => Outcome::Changed(write::run(context, planned, request).await?),
     })

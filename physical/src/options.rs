@@ -23,6 +23,8 @@ pub(crate) struct Options {
     pub(crate) pushdown: Mode,
     /// Whether joins and aggregations run across the nodes.
     pub(crate) distribute: Mode,
+    /// Whether scans, joins and groupings use the copies of optimized tables.
+    pub(crate) copies: Mode,
     pub(crate) cache: bool,
     /// Follows DataFusion's own option.
     pub(crate) has_time_zone: bool,
@@ -30,7 +32,13 @@ pub(crate) struct Options {
 
 impl Default for Options {
     fn default() -> Self {
-        Self { pushdown: Mode::Auto, distribute: Mode::Auto, cache: true, has_time_zone: false }
+        Self {
+            pushdown: Mode::Auto,
+            distribute: Mode::Auto,
+            copies: Mode::Auto,
+            cache: true,
+            has_time_zone: false,
+        }
     }
 }
 
@@ -82,13 +90,14 @@ impl ExtensionOptions for Options {
         match (name, lowered.as_str()) {
             ("pushdown", _) => self.pushdown = mode()?,
             ("distribute", _) => self.distribute = mode()?,
+            ("copies", _) => self.copies = mode()?,
             ("cache", "on" | "true") => self.cache = true,
             ("cache", "off" | "false") => self.cache = false,
             ("cache", _) => return plan_err!("facstore.cache is 'on' or 'off', not {value:?}"),
             _ => {
                 return plan_err!(
-                    "\"facstore.{name}\" cannot be set; facstore.pushdown, facstore.distribute \
-                     and facstore.cache can"
+                    "\"facstore.{name}\" cannot be set; facstore.pushdown, facstore.distribute, \
+                     facstore.copies and facstore.cache can"
                 );
             }
         }
@@ -112,6 +121,11 @@ impl ExtensionOptions for Options {
                 "distribute",
                 self.distribute.to_string(),
                 "Whether joins and aggregations run across a cluster's nodes: auto, always or never",
+            ),
+            entry(
+                "copies",
+                self.copies.to_string(),
+                "Whether queries read the copies of optimized tables: auto, always or never",
             ),
             entry(
                 "cache",

@@ -6,6 +6,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use datafusion::common::runtime::SpawnedTask;
 use datafusion_distributed::Worker;
+use facstore_catalog::ObjectRecord;
 use facstore_store::QueryService;
 use tokio::runtime::Handle;
 use tonic::Status;
@@ -14,9 +15,10 @@ use tonic::codegen::http;
 use tower::ServiceExt;
 
 use crate::context::Shared;
-use crate::distributed;
 use crate::running::joined;
+use crate::scan::Counters;
 use crate::task::Tasks;
+use crate::{copies, distributed};
 
 /// A stage's plan, with the records of the objects that it scans.
 const MAX_PLAN_BYTES: usize = 256 << 20;
@@ -59,6 +61,16 @@ impl QueryService for Peers {
         let peers = self.clone();
         let answering = self.spawn(async move { peers.tasks.answer(&peers.shared, task).await });
         joined(answering).await.map_err(|error| error.to_string())
+    }
+
+    async fn rebuild_extent(self: Arc<Self>, lost: ObjectRecord) -> Result<Option<u64>, String> {
+        let (shared, counters) = (self.shared.clone(), Arc::<Counters>::default());
+        let rebuilding = self.spawn(async move {
+            copies::rebuild(&shared, &lost, counters.clone())
+                .await
+                .map(|is_written| is_written.then(|| counters.traffic.bytes()))
+        });
+        joined(rebuilding).await.map_err(|error| error.to_string())
     }
 
     async fn serve_stage(self: Arc<Self>, call: http::Request<Body>) -> http::Response<Body> {

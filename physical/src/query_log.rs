@@ -6,6 +6,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use tokio::sync::watch;
 
+use crate::copies::Uses;
 use crate::scan::{Counter, Counters};
 
 const KEPT_QUERIES: usize = 1000;
@@ -24,6 +25,7 @@ pub(crate) struct Query {
     pub(crate) started_at: SystemTime,
     started: Instant,
     scans: Mutex<Vec<Arc<Counters>>>,
+    uses: Mutex<Uses>,
     is_cancelled: watch::Sender<bool>,
     pub(crate) end: OnceLock<(Duration, End)>,
 }
@@ -83,6 +85,7 @@ impl Query {
             started_at: SystemTime::now(),
             started: Instant::now(),
             scans: Mutex::default(),
+            uses: Mutex::default(),
             is_cancelled: watch::Sender::new(false),
             end: OnceLock::new(),
         }
@@ -90,8 +93,16 @@ impl Query {
 
     pub(crate) fn new_scan(&self) -> Arc<Counters> {
         let counters = Arc::<Counters>::default();
-        lock(&self.scans).push(counters.clone());
+        self.add_scan(counters.clone());
         counters
+    }
+
+    pub(crate) fn add_scan(&self, counters: Arc<Counters>) {
+        lock(&self.scans).push(counters);
+    }
+
+    pub(crate) fn uses(&self) -> MutexGuard<'_, Uses> {
+        lock(&self.uses)
     }
 
     /// For a plan that is given up before it has run.

@@ -14,7 +14,7 @@ use tokio::sync::{OwnedSemaphorePermit, mpsc};
 
 use crate::context::{Context, Shared};
 use crate::query_log::{End, Query};
-use crate::{Caller, Refusal};
+use crate::{Caller, Refusal, slices};
 
 /// Batches that may wait for a slow client before the query pauses.
 const BUFFERED_BATCHES: usize = 2;
@@ -129,5 +129,6 @@ pub(crate) async fn physical_plan(
     if !plan.exists(computes)? {
         state.to_mut().config_mut().options_mut().execution.target_partitions = 1;
     }
+    let plan = slices::apply(plan, &state).await?;
     state.query_planner().create_physical_plan(&plan, state.as_ref()).await
 }

@@ -78,7 +78,7 @@ fn check(name: &str, value: &str) -> Result<()> {
             Ok(())
         }
         None => plan_err!(
-            "{name:?} cannot be set; facstore.pushdown, facstore.distribute, facstore.cache, schema, the time zone and DataFusion's optimizer options can"
+            "{name:?} cannot be set; facstore.pushdown, facstore.distribute, facstore.copies, facstore.cache, schema, the time zone and DataFusion's optimizer options can"
         ),
     }
 }

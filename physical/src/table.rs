@@ -6,14 +6,16 @@ use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::Result;
+use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::utils::conjunction;
-use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
+use datafusion::logical_expr::{Expr, LogicalPlan, TableProviderFilterPushDown, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 use facstore_catalog::{ObjectRecord, Table, TableName};
 use facstore_store::Pin;
 
 use crate::cloud;
 use crate::context::Context;
+use crate::copies::cheapest;
 use crate::filter::Filter;
 use crate::options::Options;
 use crate::scan::{Scan, ScanExec, ScanRequest};
@@ -43,11 +45,67 @@ impl StoredTable {
         }))
     }
 
-    pub(crate) fn with_row_numbers(&self) -> Self {
-        let number = Arc::new(Field::new(ROW_NUMBER, DataType::UInt64, false));
-        let fields: Vec<_> = self.schema.fields().iter().cloned().chain([number]).collect();
-        Self { schema: Arc::new(Schema::new(fields)), ..self.clone() }
+    pub(crate) fn scanned_by(plan: &LogicalPlan) -> Option<Self> {
+        let LogicalPlan::TableScan(scan) = plan else { return None };
+        source_as_provider(&scan.source).ok()?.downcast_ref().cloned()
     }
+
+    pub(crate) fn with_row_numbers(&self) -> Self {
+        Self { schema: with_row_number(&self.schema), ..self.clone() }
+    }
+
+    /// A copy has neither the order nor the numbers of the rows, which writes go by.
+    pub(crate) fn has_copies(&self) -> bool {
+        !self.snapshot.copies.super_extents.is_empty()
+            && Arc::ptr_eq(&self.objects, &self.snapshot.objects)
+            && self.schema.fields().len() == self.snapshot.schema.fields().len()
+    }
+
+    /// A scan of the originals, which does not yet count towards the query's figures.
+    pub(crate) async fn plan(
+        &self,
+        state: &dyn Session,
+        projection: Option<&Vec<usize>>,
+        filters: &[Expr],
+        limit: Option<usize>,
+    ) -> Result<ScanExec> {
+        let all = || (0..self.schema.fields().len()).collect();
+        let condition =
+            conjunction(filters.to_vec()).map(|all| format!(", filter={}", all.human_display()));
+        let filter = Filter::new(filters, &self.schema, state)?;
+        let mut cloud_files = Arc::default();
+        if let Some(location) = &self.snapshot.location {
+            let (blobs, table) =
+                (self.context.listing(&location.url).await?, (&self.snapshot.name, location));
+            cloud_files = cloud::files(&self.context, table, &blobs, filter.as_ref()).await?;
+        }
+        let request = ScanRequest {
+            label: format!("table={}{}", self.snapshot.name, condition.unwrap_or_default()),
+            objects: self.objects.clone(),
+            cloud_files,
+            lineage: None,
+            stored_schema: self.snapshot.schema.clone(),
+            table_schema: self.schema.clone(),
+            projection: projection.cloned().unwrap_or_else(all),
+            filter,
+            limit,
+            options: Options::of(state.config_options()),
+        };
+        let scan = Scan::new(
+            request,
+            self.context.shared.clone(),
+            Arc::default(),
+            Some(self.pin.clone()),
+        )?;
+        let exec = ScanExec::plan(scan).await?;
+        self.context.query.uses().note_scan(&self.snapshot, &exec);
+        Ok(exec)
+    }
+}
+
+pub(crate) fn with_row_number(schema: &Schema) -> SchemaRef {
+    let number = Arc::new(Field::new(ROW_NUMBER, DataType::UInt64, false));
+    Arc::new(Schema::new(schema.fields().iter().cloned().chain([number]).collect::<Vec<_>>()))
 }
 
 #[async_trait]
@@ -79,29 +137,11 @@ impl TableProvider for StoredTable {
         filters: &[Expr],
         limit: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let all = || (0..self.schema.fields().len()).collect();
-        let condition =
-            conjunction(filters.to_vec()).map(|all| format!(", filter={}", all.human_display()));
-        let filter = Filter::new(filters, &self.schema, state)?;
-        let mut cloud_files = Arc::default();
-        if let Some(location) = &self.snapshot.location {
-            let (blobs, table) =
-                (self.context.listing(&location.url).await?, (&self.snapshot.name, location));
-            cloud_files = cloud::files(&self.context, table, &blobs, filter.as_ref()).await?;
+        let mut exec = self.plan(state, projection, filters, limit).await?;
+        if self.has_copies() {
+            exec = cheapest(&self.snapshot, exec).await?;
         }
-        let request = ScanRequest {
-            label: format!("table={}{}", self.snapshot.name, condition.unwrap_or_default()),
-            objects: self.objects.clone(),
-            cloud_files,
-            stored_schema: self.snapshot.schema.clone(),
-            table_schema: self.schema.clone(),
-            projection: projection.cloned().unwrap_or_else(all),
-            filter,
-            limit,
-            options: Options::of(state.config_options()),
-        };
-        let (shared, counters) = (self.context.shared.clone(), self.context.query.new_scan());
-        let scan = Scan::new(request, shared, counters, Some(self.pin.clone()))?;
-        Ok(Arc::new(ScanExec::plan(scan).await?))
+        self.context.query.add_scan(exec.scan.counters.clone());
+        Ok(Arc::new(exec))
     }
 }

@@ -3,6 +3,7 @@
 //! Pure functions over a description of the nodes: this crate does no I/O and takes its randomness
 //! as a seed. Only the solver's time limits depend on a clock.
 
+mod copies;
 mod price;
 mod reading;
 mod rebalance;
@@ -10,6 +11,7 @@ mod route;
 mod solver;
 mod stripes;
 
+pub use copies::copy_nodes;
 pub use price::Price;
 pub use reading::{Demand, ReadProblem, Source, Way};
 pub use rebalance::{Block, Cluster, Effort, Figures, Move, Node, Plan, Request, Stripe};

@@ -24,7 +24,7 @@ pub struct Demand {
     pub direct: Option<Vec<Source>>,
     /// The blocks from which they can be decoded, each on a node of its own.
     pub sources: Vec<Source>,
-    /// How many of those to read: k, and any that late binding adds.
+    /// How many of those to read.
     pub needed: usize,
 }
 

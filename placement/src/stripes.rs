@@ -117,11 +117,11 @@ fn shuffle(seed: u64, at: usize) -> u64 {
 }
 
 #[cfg(test)]
-mod tests {
+pub(crate) mod tests {
     use super::*;
 
     /// One node for each letter, which names its zone. Capitals are down; `.` has no zone.
-    fn cluster(zones: &str) -> Vec<Candidate> {
+    pub(crate) fn cluster(zones: &str) -> Vec<Candidate> {
         let node = |zone: char| Candidate {
             zone: zone.to_lowercase().filter(|c| *c != '.').collect(),
             up: !zone.is_uppercase(),

@@ -65,6 +65,8 @@ pub(crate) enum Command {
         #[command(flatten)]
         report: Report,
     },
+    /// Give a table a partitioned copy for each of up to three columns
+    Optimize(Optimize),
     /// Manage who may log in
     User(UserCommand),
     /// Verify every block, to find rot
@@ -165,6 +167,29 @@ pub(crate) struct Report {
     pub(crate) json: bool,
     #[command(flatten)]
     pub(crate) connection: Connection,
+}
+
+#[derive(Args)]
+pub(crate) struct Optimize {
+    #[arg(value_name = "[SCHEMA.]NAME", required_unless_present = "suggest")]
+    pub(crate) table: Option<String>,
+    /// COLUMN=TABLE.COLUMN shares another table's boundaries, for joins [default: those it has]
+    #[arg(long, value_name = "A,B,C", value_delimiter = ',')]
+    pub(crate) dimensions: Vec<String>,
+    /// Only show what it would cost
+    #[arg(long)]
+    pub(crate) dry_run: bool,
+    /// Remove the table's copies
+    #[arg(long, conflicts_with = "dimensions")]
+    pub(crate) undo: bool,
+    /// Propose dimensions from the server's recent queries
+    #[arg(long, conflicts_with_all = ["dimensions", "undo"])]
+    pub(crate) suggest: bool,
+    /// How much of the table is sorted and committed at a time [default: 1GiB]
+    #[arg(long, value_name = "SIZE", value_parser = server::size)]
+    pub(crate) super_extent_size: Option<u64>,
+    #[command(flatten)]
+    pub(crate) report: Report,
 }
 
 #[derive(Args)]

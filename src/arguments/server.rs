@@ -186,7 +186,7 @@ fn scale(text: &str) -> Result<f64, String> {
 }
 
 /// Bytes, with or without a unit such as MB or GiB.
-fn size(text: &str) -> Result<u64, String> {
+pub(super) fn size(text: &str) -> Result<u64, String> {
     let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
     let unit = unit.to_ascii_lowercase();
     let unit = unit.strip_suffix('b').unwrap_or(&unit);

@@ -3,6 +3,7 @@
 mod cluster;
 mod demo;
 mod objects;
+mod optimize;
 mod reports;
 mod s3;
 mod sample_data;
@@ -28,6 +29,7 @@ pub(crate) async fn run(command: Command) -> Result<()> {
         Command::Get(get) => objects::get(get).await,
         Command::Sql(sql) => shell::run(sql).await,
         Command::Compact { table, report } => upkeep::compact(table, report).await,
+        Command::Optimize(command) => optimize::run(command).await,
         Command::User(command) => users::run(command),
         Command::Scrub(report) => upkeep::scrub(report).await,
         Command::Repair(report) => upkeep::repair(report).await,

@@ -114,8 +114,18 @@ pub(super) fn status(report: &StatusReport) -> String {
         format!("No stripe is degraded; any {} nodes may fail.", report.tolerable_failures)
     };
     let nodes = columns(&["NODE", "ADDRESS", "ZONE", "USED", "BLOCKS", "STATE"], nodes);
+    let mut copies = String::new();
+    if report.copy_bytes > 0 {
+        copies = format!(" Copies of optimized tables take {}.", HumanBytes(report.copy_bytes));
+    }
+    if report.lost_extents > 0 {
+        copies += &format!(
+            "\n{} of their extents await repair; queries do without.",
+            report.lost_extents
+        );
+    }
     format!(
-        "{nodes}\n\n{objects} objects of {} in all, code {code}.\n{verdict}",
+        "{nodes}\n\n{objects} objects of {} in all, code {code}.{copies}\n{verdict}",
         HumanBytes(report.size_bytes)
     )
 }

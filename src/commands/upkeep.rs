@@ -10,7 +10,7 @@ use serde::Serialize;
 use crate::arguments::Report;
 use crate::progress;
 
-async fn run<R: Serialize>(
+pub(super) async fn run<R: Serialize>(
     label: &str,
     job: impl Command<Reply = Update<R>>,
     report: &Report,

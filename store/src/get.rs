@@ -39,7 +39,7 @@ impl Store {
                 table
             }
         };
-        pin.hold(table.objects.clone());
+        pin.hold(table.stored.clone());
         Ok(Some((table, pin)))
     }
 
@@ -76,13 +76,13 @@ impl Store {
         let (store, pin) = (self.clone(), Arc::new(pin));
         let reading = self.begin_reading();
         let pieces = stream::iter(split(range, GET_PIECE_BYTES)).map(move |piece| {
-            for extent in object.manifest.plan.locate(piece.clone()) {
+            for segment in object.manifest.plan.locate(piece.clone()) {
                 let block = BlockId {
                     object: object.record.id,
-                    stripe: extent.stripe,
-                    index: extent.index,
+                    stripe: segment.stripe,
+                    index: segment.index,
                 };
-                reading.add(block, extent.len);
+                reading.add(block, segment.len);
             }
             let (store, object, pin) = (store.clone(), object.clone(), pin.clone());
             // Spawned, so that reads go on while the receiver is slow to take the last piece.

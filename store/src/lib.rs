@@ -7,6 +7,7 @@
 mod activity;
 mod bucket_disk;
 mod cluster;
+mod copies;
 mod disk;
 mod embedded;
 mod enrol;
@@ -93,6 +94,7 @@ pub struct Store {
     hedging: hedge::Hedging,
     read_plans: workload::ReadPlans,
     related: workload::Related,
+    lost_extents: upkeep::LostExtents,
     encoding: Semaphore,
     manifests: moka::sync::Cache<ObjectId, Arc<Manifest>>,
     tables: moka::sync::Cache<TableName, Arc<Table>>,
@@ -120,12 +122,13 @@ impl Store {
             hedging: hedge::Hedging::default(),
             read_plans: workload::ReadPlans::default(),
             related: workload::Related::default(),
+            lost_extents: upkeep::LostExtents::default(),
             encoding: Semaphore::new(MAX_ENCODING_PUTS),
             manifests: moka::sync::Cache::builder()
                 .max_capacity(MANIFEST_CACHE_BYTES)
                 .weigher(move |_, manifest: &Arc<Manifest>| {
                     let footer = manifest.parquet.as_ref().map_or(0, |part| part.footer.len());
-                    clamp(footer + size_of_val(manifest.plan.extents()) + 512)
+                    clamp(footer + size_of_val(manifest.plan.segments()) + 512)
                 })
                 .build(),
             tables: moka::sync::Cache::builder()

@@ -101,7 +101,7 @@ impl Store {
     }
 }
 
-/// Reads index the record by the manifest's extents, so the two must agree.
+/// Reads index the record by the manifest's segments, so the two must agree.
 fn describes(manifest: &Manifest, record: &ObjectRecord) -> bool {
     let plan = &manifest.plan;
     let lengths = record.stripes.iter().flatten().map(|&(_, len)| len);

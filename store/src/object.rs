@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use facstore_catalog::ObjectRecord;
 use facstore_codec::parquet_file::Footer;
-use facstore_codec::{Extent, FormatError, Manifest, NodeId};
+use facstore_codec::{FormatError, Manifest, NodeId, Segment};
 
 /// Its blocks stay in place only while a [`crate::Pin`] on it lasts.
 #[derive(Clone, Debug)]
@@ -20,14 +20,14 @@ pub struct ChunkPlace {
     pub column: String,
     pub range: Range<u64>,
     /// `None` for a chunk that is split over blocks.
-    pub whole: Option<(Extent, NodeId)>,
+    pub whole: Option<(Segment, NodeId)>,
 }
 
 impl Object {
-    /// The extent and node that hold all of `range`, if there are such.
-    pub fn whole(&self, range: Range<u64>) -> Option<(Extent, NodeId)> {
-        let extent = self.manifest.plan.whole(range)?;
-        Some((extent, self.record.stripes[extent.stripe as usize][extent.index as usize].0))
+    /// The segment and node that hold all of `range`, if there are such.
+    pub fn whole(&self, range: Range<u64>) -> Option<(Segment, NodeId)> {
+        let segment = self.manifest.plan.whole(range)?;
+        Some((segment, self.record.stripes[segment.stripe as usize][segment.index as usize].0))
     }
 
     /// Empty for an object that is not Parquet.

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use facstore_catalog::ObjectRecord;
 use facstore_codec::{BlockId, NodeId};
 use futures::future::try_join_all;
 use tokio::time::{Instant, sleep, timeout};
@@ -24,6 +25,13 @@ const TASK_PATIENCE: u32 = 20;
 #[async_trait]
 pub trait QueryService: Debug + Send + Sync {
     async fn run_task(self: Arc<Self>, task: Bytes) -> std::result::Result<Bytes, String>;
+
+    /// Writes a lost extent again. Returns the bytes that reading its rows moved between nodes,
+    /// or `None` if it is no longer needed.
+    async fn rebuild_extent(
+        self: Arc<Self>,
+        lost: ObjectRecord,
+    ) -> std::result::Result<Option<u64>, String>;
 
     /// A gRPC call that a peer made through [`Store::stage_channel`].
     async fn serve_stage(self: Arc<Self>, call: http::Request<Body>) -> http::Response<Body>;

@@ -16,6 +16,7 @@ use crate::{Object, Result, Store, Traffic};
 const READS_IN_FLIGHT: usize = 8;
 
 /// Ranges of one block that travel in one request.
+#[derive(Clone)]
 struct BlockRead {
     stripe: u32,
     index: usize,
@@ -49,11 +50,11 @@ impl Store {
         for range in ranges {
             check_range(object, range)?;
             let first = count;
-            for extent in object.manifest.plan.locate(range.clone()) {
-                let reads = by_block.entry((extent.stripe, extent.index)).or_default();
-                for part in split(extent.block_range(), MAX_PIECE_BYTES) {
+            for segment in object.manifest.plan.locate(range.clone()) {
+                let reads = by_block.entry((segment.stripe, segment.index)).or_default();
+                for part in split(segment.block_range(), MAX_PIECE_BYTES) {
                     if !reads.last().is_some_and(|read| read.has_room_for(&part)) {
-                        reads.push(BlockRead::new(extent.stripe, extent.index as usize));
+                        reads.push(BlockRead::new(segment.stripe, segment.index as usize));
                     }
                     reads.last_mut().expect("just pushed").add(part, count);
                     count += 1;
@@ -156,7 +157,19 @@ impl Bundle {
         let stripe = self.stripe_read(store, object, traffic);
         let wanted: Vec<usize> = self.reads.iter().map(|read| read.index).collect();
         let blocks = match &self.sources {
-            Some(order) => stripe.decode_from(order, &wanted).await?,
+            Some(order) => match stripe.decode_from(order, &wanted).await {
+                // What could not be had may be bytes of the span that no read wants.
+                Err(_) if wanted.len() > 1 => {
+                    let mut pieces = Vec::new();
+                    for read in &self.reads {
+                        pieces.extend(
+                            Box::pin(Self::of(read.clone()).serve(store, object, traffic)).await?,
+                        );
+                    }
+                    return Ok(pieces);
+                }
+                blocks => blocks?,
+            },
             None => vec![stripe.block(wanted[0]).await?],
         };
         let mut pieces = Vec::new();

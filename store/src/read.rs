@@ -31,7 +31,9 @@ impl Store {
         traffic: &Traffic,
     ) -> std::result::Result<Bytes, Fault> {
         let len = ranges.iter().map(|range| range.end - range.start).sum();
-        let bounds = ranges.iter().flat_map(|range| [range.start, range.end]).collect();
+        // Ranges that touch go as one, or the node would read the frame between them twice.
+        let runs = ranges.chunk_by(|a, b| a.end == b.start);
+        let bounds = runs.flat_map(|run| [run[0].start, run[run.len() - 1].end]).collect();
         let read = Call::ReadBlock(ReadBlock { block: block.to_string(), bounds });
         let _awaited = self.roster.observed.gauges.awaiting(node, len);
         let data = self.roster.call(node, read, traffic).await?.data;

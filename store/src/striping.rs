@@ -6,7 +6,7 @@ use std::sync::{Arc, PoisonError};
 
 use bytes::Bytes;
 use facstore_catalog::ObjectRecord;
-use facstore_codec::{BlockId, Extent, Manifest, NodeId, ObjectId, Plan};
+use facstore_codec::{BlockId, Manifest, NodeId, ObjectId, Plan, Segment};
 use facstore_placement::{manifest_order, place_stripe};
 use futures::future::join_all;
 use futures::stream::{self, FuturesUnordered, StreamExt, TryStreamExt};
@@ -75,11 +75,11 @@ impl Store {
         record: &ObjectRecord,
     ) -> Result<usize> {
         let mut contents = vec![vec![Vec::new(); record.code.k()]; record.stripes.len()];
-        for extent in plan.extents() {
-            contents[extent.stripe as usize][extent.index as usize].push(*extent);
+        for segment in plan.segments() {
+            contents[segment.stripe as usize][segment.index as usize].push(*segment);
         }
         stream::iter((0..).zip(contents))
-            .map(|(stripe, extents)| self.write_stripe(spool, record, stripe, Arc::new(extents)))
+            .map(|(stripe, segments)| self.write_stripe(spool, record, stripe, Arc::new(segments)))
             .buffer_unordered(STRIPES_IN_FLIGHT)
             .try_fold(0, async |sum, degraded| Ok(sum + usize::from(degraded)))
             .await
@@ -90,7 +90,7 @@ impl Store {
         spool: &Spool,
         record: &ObjectRecord,
         stripe: u32,
-        extents: Arc<Vec<Vec<Extent>>>,
+        segments: Arc<Vec<Vec<Segment>>>,
     ) -> Result<bool> {
         let blocks = &record.stripes[stripe as usize];
         let mut writers: Vec<_> = (0..)
@@ -103,11 +103,11 @@ impl Store {
         let coder = coder(record.code);
         let mut rows = stream::iter(split(0..height, piece_bytes(blocks.len())))
             .map(|range| {
-                let (file, extents, coder) = (spool.file.clone(), extents.clone(), coder.clone());
+                let (file, segments, coder) = (spool.file.clone(), segments.clone(), coder.clone());
                 blocking(move || {
-                    let read = |block: &Vec<Extent>| read_piece(&file, block, &range);
+                    let read = |block: &Vec<Segment>| read_piece(&file, block, &range);
                     let mut pieces =
-                        extents.iter().map(read).collect::<std::io::Result<Vec<_>>>()?;
+                        segments.iter().map(read).collect::<std::io::Result<Vec<_>>>()?;
                     pieces.extend(coder.parity(&pieces));
                     Ok(pieces)
                 })
@@ -189,20 +189,20 @@ fn too_few_stored(what: &str, faults: &[Fault]) -> StoreError {
     }
 }
 
-/// As much of `range` as there is in the data block made of `extents`.
+/// As much of `range` as there is in the data block made of `segments`.
 fn read_piece(
     file: &File,
-    extents: &[Extent],
+    segments: &[Segment],
     range: &std::ops::Range<u64>,
 ) -> std::io::Result<Vec<u8>> {
-    let block_len = extents.last().map_or(0, |last| last.block_range().end);
+    let block_len = segments.last().map_or(0, |last| last.block_range().end);
     let mut piece = vec![0; range.end.min(block_len).saturating_sub(range.start) as usize];
-    let first = extents.partition_point(|extent| extent.block_range().end <= range.start);
-    for extent in extents[first..].iter().take_while(|extent| extent.block_offset < range.end) {
-        let start = extent.block_offset.max(range.start);
-        let end = extent.block_range().end.min(range.end);
+    let first = segments.partition_point(|segment| segment.block_range().end <= range.start);
+    for segment in segments[first..].iter().take_while(|segment| segment.block_offset < range.end) {
+        let start = segment.block_offset.max(range.start);
+        let end = segment.block_range().end.min(range.end);
         let into = &mut piece[(start - range.start) as usize..(end - range.start) as usize];
-        file.read_exact_at(into, extent.object_offset + (start - extent.block_offset))?;
+        file.read_exact_at(into, segment.object_offset + (start - segment.block_offset))?;
     }
     Ok(piece)
 }

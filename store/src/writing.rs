@@ -7,18 +7,21 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use facstore_catalog::{
-    CatalogError, Change, Condition, NewObject, ObjectRecord, TableChange, TableName, Upload,
-    check_key,
+    CatalogError, Change, Condition, Dimension, ExtentKey, NewObject, ObjectRecord, TableChange,
+    TableName, Upload, check_key,
 };
 use facstore_codec::parquet_file::{Footer, ParquetError};
 use facstore_codec::{
-    Attributes, Budget, Layout, Manifest, NodeId, ObjectId, Plan, folders, table_schema,
+    Attributes, Budget, Code, Layout, Manifest, NodeId, ObjectId, Plan, folders, table_schema,
 };
 use futures::future::join_all;
 
 use crate::spool::spool_failed;
 use crate::wire::{Call, MAX_NAMES, Names};
 use crate::{Object, Pin, Result, Spool, Store, StoreError, Traffic, blocking, now_micros};
+
+/// Tried for an extent that its own node does not take.
+const MAX_OTHER_HOMES: usize = 3;
 
 #[derive(Clone, Debug, Default)]
 pub struct PutOptions {
@@ -74,9 +77,9 @@ impl Store {
     /// Once this returns, the object is visible and survives a power cut.
     pub async fn put(&self, key: &str, spool: Spool, options: &PutOptions) -> Result<Stored> {
         let mut writing = self.begin_writing();
-        let (manifest, object) = self.describe(key, &spool, options).await?;
+        let (manifest, object) = self.describe(key, &spool, options, self.code).await?;
         self.catalog.rehearse(&object, &options.condition).await?;
-        let degraded_stripes = writing.write(&spool, &manifest, object).await?;
+        let degraded_stripes = writing.write(&spool, &manifest, object, None).await?;
         let object = writing.objects[0].clone();
         let replaced = self
             .catalog
@@ -116,6 +119,7 @@ impl Store {
         key: &str,
         spool: &Spool,
         options: &PutOptions,
+        code: Code,
     ) -> Result<(Manifest, NewObject)> {
         check_key(key)?;
         let (table, into_table) = (TableName::of_key(key), options.content == Content::TableData);
@@ -130,8 +134,7 @@ impl Store {
         let encoding = self.encoding.acquire().await;
         let file = spool.file.try_clone().map_err(spool_failed)?;
         let (size, checksum) = (spool.size(), spool.checksum());
-        let (key, options, code, extra) =
-            (key.to_owned(), options.clone(), self.code, self.config.budget);
+        let (key, options, extra) = (key.to_owned(), options.clone(), self.config.budget);
         let described = blocking(move || {
             let inspected = (options.content != Content::Opaque).then(|| Footer::inspect(file));
             let (found, flaw) = match inspected {
@@ -201,12 +204,42 @@ impl Writing<'_> {
     /// Stores a Parquet file for the table. It may take the key of an object that the commit removes.
     pub async fn add(&mut self, key: &str, spool: Spool) -> Result<()> {
         let options = PutOptions { content: Content::TableData, ..PutOptions::default() };
-        let (manifest, object) = self.store.describe(key, &spool, &options).await?;
-        self.write(&spool, &manifest, object).await.map(drop)
+        let (manifest, object) =
+            self.store.describe(key, &spool, &options, self.store.code).await?;
+        self.write(&spool, &manifest, object, None).await.map(drop)
+    }
+
+    /// Its manifest has as many copies as any other, so that planning need not wait for its node.
+    pub async fn add_extent(
+        &mut self,
+        key: &ExtentKey,
+        spool: Spool,
+        of: &Dimension,
+    ) -> Result<()> {
+        let (store, no_parity) = (self.store, Code::new(1, 0).map_err(StoreError::Invalid)?);
+        let (manifest, mut object) =
+            store.describe(&key.to_string(), &spool, &PutOptions::default(), no_parity).await?;
+        let nodes = store.roster.takers().candidates.iter().filter(|node| node.up).count();
+        object
+            .record
+            .manifest_nodes
+            .resize(nodes.clamp(1, store.code.m() + 1), ObjectRecord::NOWHERE);
+        let (mut node, mut failed) = (store.home(of, key.partition, &[])?, Vec::new());
+        loop {
+            match self.write(&spool, &manifest, object.clone(), Some(node)).await {
+                Err(error @ (StoreError::Full(_) | StoreError::Unavailable(_)))
+                    if failed.len() < MAX_OTHER_HOMES =>
+                {
+                    failed.push(node);
+                    node = store.home(of, key.partition, &failed).map_err(|_| error)?;
+                }
+                outcome => return outcome.map(drop),
+            }
+        }
     }
 
     /// Makes the change and all that was added visible at once. Returns the rows that it removed,
-    /// or `None` if it was told to leave an existing table alone.
+    /// or `None` if there was nothing to do.
     pub async fn commit(mut self, change: &TableChange) -> Result<Option<u64>> {
         let catalog = &self.store.catalog;
         let changed = async {
@@ -226,10 +259,14 @@ impl Writing<'_> {
         spool: &Spool,
         manifest: &Manifest,
         mut new: NewObject,
+        only_node: Option<NodeId>,
     ) -> Result<usize> {
         let store = self.store;
         let _encoding = store.encoding.acquire().await;
-        store.place(&mut new.record).await?;
+        match only_node {
+            Some(node) => new.record.stripes.iter_mut().flatten().for_each(|block| block.0 = node),
+            None => store.place(&mut new.record).await?,
+        }
         let recorded = store.catalog.extend_upload(&mut self.upload, Some(manifest.id)).await;
         self.noticing_abandonment(recorded).await?;
         let degraded = store.write_blocks(spool, &manifest.plan, &new.record).await?;

@@ -89,6 +89,7 @@ def test_catalog_listing(connection):
     }
     assert {table["table_name"] for table in schemas["system"]} == {
         "chunks",
+        "extents",
         "node_load",
         "nodes",
         "objects",

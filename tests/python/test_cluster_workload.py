@@ -77,6 +77,7 @@ def test_every_coordinator_sees_the_reads_of_all(tmp_path):
     with Cluster(tmp_path, 3, SMALL) as cluster:
         put_files(cluster[0], tmp_path, 2)
         for node in cluster.nodes:
+            node.run("status")  # It hears of the nodes that joined after it.
             fetched(node, "0")
         fetched(cluster[1], "1", "--range", "0-99")
         holders = {key: cluster[0].report("inspect", key)["stripes"][0] for key in "01"}

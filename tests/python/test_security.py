@@ -101,7 +101,7 @@ def calls(client, options):
         "truncate t",
     ]
     writes += ["create table u (n int)", "create view v as select 1", "create schema s"]
-    writes += ["drop table u", "drop view v", "drop schema s"]
+    writes += ["drop table u", "drop view v", "drop schema s", "optimize t dimensions (n)"]
     for role, text in [("reader", "select * from t"), *(("writer", text) for text in writes)]:
         update = command(packed(sql.CommandStatementUpdate(query=text)))
         found[f"info {text}"] = (
@@ -117,8 +117,9 @@ def calls(client, options):
         found[f"prepare {text}"] = role, prepare(text)
     actions = {
         "reader": "ClosePreparedStatement CancelFlightInfo CancelQuery SetSessionOptions "
-        "GetSessionOptions CloseSession facstore.list facstore.inspect facstore.status",
-        "writer": "facstore.delete facstore.compact",
+        "GetSessionOptions CloseSession facstore.list facstore.inspect facstore.status "
+        "facstore.suggest",
+        "writer": "facstore.delete facstore.compact facstore.optimize",
         "admin": "facstore.scrub facstore.repair facstore.drain facstore.rebalance facstore.gc "
         "facstore.recover",
     }

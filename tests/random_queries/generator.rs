@@ -13,10 +13,12 @@ pub(super) struct Generator<'a> {
     table: &'a RecordBatch,
     /// Columns take turns, so that even a short run tests every type.
     turn: usize,
+    /// What it joins and groups on.
+    pub(super) keys: Vec<&'static str>,
 }
 
 /// Join and grouping keys. Floats are left out: whether -0 equals 0 there is not settled.
-const KEYS: [&str; 14] = [
+pub(super) const KEYS: [&str; 14] = [
     "flag",
     "i8",
     "i16",
@@ -35,7 +37,7 @@ const KEYS: [&str; 14] = [
 
 impl<'a> Generator<'a> {
     pub(super) fn new(rng: StdRng, table: &'a RecordBatch) -> Self {
-        Self { rng, table, turn: 0 }
+        Self { rng, table, turn: 0, keys: KEYS.into() }
     }
 
     /// A query over `{t}`, and whether the order of its rows is fixed. The kinds take turns.
@@ -59,7 +61,7 @@ impl<'a> Generator<'a> {
         let mut columns: Vec<String> = (0..self.rng.random_range(0..3))
             .map(|at| match self.rng.random_range(0..4) {
                 0 => format!("{} as key{at}", self.pick(&computed)),
-                1 => format!("{} as key{at}", self.pick(&KEYS)),
+                1 => format!("{} as key{at}", self.key()),
                 _ => format!("{} as key{at}", self.pick(&["flag", "i16", "word"])),
             })
             .collect();
@@ -105,7 +107,7 @@ impl<'a> Generator<'a> {
     }
 
     fn join(&mut self, predicate: &str) -> String {
-        let (key, other) = (self.pick(&KEYS), self.pick(&KEYS));
+        let (key, other) = (self.key(), self.pick(&KEYS));
         let few = format!("(select * from {{t}} where id % 97 = 1 and {predicate}) few");
         let many = match self.rng.random_range(0..4) {
             0 => format!("(select {key}, count(*) as id from {{t}} group by 1) many"),
@@ -220,6 +222,10 @@ impl<'a> Generator<'a> {
             DataType::Float16 => format!("arrow_cast('{text}'::float, '{type_name}')"),
             _ => format!("arrow_cast('{text}', '{type_name}')"),
         }
+    }
+
+    fn key(&mut self) -> &'static str {
+        self.keys.choose(&mut self.rng).unwrap()
     }
 
     fn pick(&mut self, choices: &[&'static str]) -> &'static str {

@@ -30,6 +30,7 @@ pub(crate) struct Drive {
     synced_names: Names,
     pub(crate) is_unplugged: bool,
     pub(crate) listing_fails: bool,
+    pub(crate) is_full: bool,
     pub(crate) delay: Duration,
     pub(crate) bytes_read: u64,
 }
@@ -150,7 +151,7 @@ impl Disk for SimulatedDisk {
             }
             let mut file = drive.file(path)?;
             assert_eq!(file.bytes.len() as u64, offset);
-            let fits = self.1.appends.fetch_sub(1, Ordering::SeqCst) > 0;
+            let fits = self.1.appends.fetch_sub(1, Ordering::SeqCst) > 0 && !drive.is_full;
             file.bytes.extend(if fits { data } else { &data[..data.len() / 2] });
             if fits { Ok(()) } else { Err(ErrorKind::StorageFull.into()) }
         })

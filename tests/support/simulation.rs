@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use facstore_catalog::{Catalog, CatalogError, RedbKv};
 use facstore_codec::Layout;
+use facstore_physical::{Caller, Engine, Limits, Outcome, Request};
 use facstore_store::{Config, Embedded, PutOptions, Store, StoreError, Stored, UpkeepConfig};
 use futures::TryStreamExt;
 
@@ -164,9 +165,21 @@ impl Process {
         Ok(self.store.stream(opened, range)?.try_collect::<Vec<_>>().await?.concat())
     }
 
+    /// Repair needs one for the extents of copies.
+    pub(crate) fn engine(&self) -> Engine {
+        let limits = Limits {
+            memory_bytes: 1 << 30,
+            cache_bytes: 1 << 20,
+            spill_dir: std::env::temp_dir(),
+            timeout: Duration::from_secs(600),
+            concurrent_statements: 8,
+        };
+        Engine::new(self.store.clone(), limits).unwrap()
+    }
+
     pub(crate) async fn degraded(&self) -> u64 {
         let health = self.store.health().await.unwrap();
-        health.degraded_stripes + health.degraded_manifests
+        health.degraded_stripes + health.degraded_manifests + health.lost_extents
     }
 
     /// Reads a byte of each data block that the node has of these objects, some times over.
@@ -179,12 +192,13 @@ impl Process {
         for key in keys {
             let (object, _pin) = self.store.open(key).await.unwrap();
             let mut start = 0;
-            for extent in object.manifest.plan.locate(0..object.record.size()) {
-                let holder = object.record.stripes[extent.stripe as usize][extent.index as usize].0;
+            for segment in object.manifest.plan.locate(0..object.record.size()) {
+                let holder =
+                    object.record.stripes[segment.stripe as usize][segment.index as usize].0;
                 for _ in (0..times).filter(|_| holder.0 as usize == node) {
                     self.read(key, start..start + 1).await.unwrap();
                 }
-                start += extent.len;
+                start += segment.len;
             }
         }
     }
@@ -194,4 +208,19 @@ impl Process {
         let object = self.store.catalog().object(key).await.unwrap().unwrap();
         object.stripes[0].iter().map(|(node, _)| node.0 as usize).collect()
     }
+}
+
+/// With `facstore.copies` set so.
+pub(crate) async fn run(
+    engine: &Engine,
+    sql: &str,
+    copies: &str,
+) -> datafusion::common::Result<Vec<Vec<String>>> {
+    let caller = Caller { may_write: true, ..Caller::default() };
+    let mut request = Request { sql: sql.into(), caller, ..Request::default() };
+    request.settings.set("facstore.copies", Some(copies.into()));
+    Ok(match engine.execute(request).await? {
+        Outcome::Rows(batches) => super::rows(&batches.try_collect::<Vec<_>>().await?),
+        _ => Vec::new(),
+    })
 }

@@ -44,6 +44,8 @@ commands! {
     Inspect = "facstore.inspect" -> Inspection;
     GetStatus = "facstore.status" -> StatusReport;
     Compact = "facstore.compact" -> Update<CompactReport>;
+    Optimize = "facstore.optimize" -> Update<OptimizeReport>;
+    Suggest = "facstore.suggest" -> Vec<Suggestion>;
     Scrub = "facstore.scrub" -> Update<ScrubReport>;
     Repair = "facstore.repair" -> Update<RepairReport>;
     Drain = "facstore.drain" -> Update<RepairReport>;
@@ -132,6 +134,23 @@ pub struct Drain {
     /// Its id or address.
     pub node: String,
 }
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Optimize {
+    /// `[SCHEMA.]NAME`
+    pub table: String,
+    /// Each `COLUMN` or `COLUMN=[SCHEMA.]TABLE.COLUMN`. With none, those that the table has.
+    pub dimensions: Vec<String>,
+    pub undo: bool,
+    /// Only work out the cost.
+    pub dry_run: bool,
+    pub super_extent_bytes: Option<u64>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Suggest {}
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Rebalance {
@@ -222,12 +241,37 @@ reports! {
         pub unreadable_stripes: u64,
         /// Objects with fewer than m+1 manifests in reach.
         pub degraded_manifests: u64,
+        /// What the copies of optimized tables take. The other figures leave them out.
+        pub copy_bytes: u64,
+        /// Those copies' extents that are missing, damaged or on a node that is down.
+        pub lost_extents: u64,
         /// How many more nodes the worst-off object could lose.
         pub tolerable_failures: u64,
     }
 
     pub struct CompactReport {
         pub merged_objects: u64,
+    }
+
+    pub struct OptimizeReport {
+        pub copies: u64,
+        /// What the table's own objects take, with their parity.
+        pub stored_bytes: u64,
+        pub copy_bytes_before: u64,
+        /// An estimate, after a dry run.
+        pub copy_bytes_after: u64,
+        /// The super-extents that are made, and the rows in them.
+        pub super_extents: u64,
+        pub rows: u64,
+    }
+
+    pub struct Suggestion {
+        pub table: String,
+        /// As [`Optimize`] takes it.
+        pub dimension: String,
+        pub queries: u64,
+        /// Estimated, over those queries.
+        pub saved_bytes: u64,
     }
 
     pub struct ScrubReport {

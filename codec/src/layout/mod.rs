@@ -12,7 +12,7 @@ use std::ops::Range;
 use std::str::FromStr;
 
 pub(crate) use plan::Run;
-pub use plan::{Extent, Plan};
+pub use plan::{Plan, Segment};
 
 use crate::{Code, block};
 

@@ -16,7 +16,7 @@ pub(crate) struct Run {
 
 /// Bytes that are consecutive both in the object and in one data block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Extent {
+pub struct Segment {
     pub object_offset: u64,
     pub len: u64,
     pub stripe: u32,
@@ -24,7 +24,7 @@ pub struct Extent {
     pub block_offset: u64,
 }
 
-impl Extent {
+impl Segment {
     pub fn block_range(&self) -> Range<u64> {
         self.block_offset..self.block_offset + self.len
     }
@@ -35,7 +35,7 @@ pub struct Plan {
     code: Code,
     layout: Layout,
     /// In object order, covering every byte once.
-    extents: Vec<Extent>,
+    segments: Vec<Segment>,
     /// By slot, for whole stripes.
     data_lengths: Vec<u64>,
 }
@@ -45,19 +45,19 @@ impl Plan {
         let k = code.k() as u32;
         let stripes = runs.iter().map(|run| run.slot / k + 1).max().unwrap_or(0);
         let mut data_lengths = vec![0; (stripes * k) as usize];
-        let mut extents: Vec<Extent> = Vec::new();
+        let mut segments: Vec<Segment> = Vec::new();
         let mut object_offset = 0;
         for Run { len, slot } in runs {
             let (stripe, index) = (slot / k, slot % k);
             let block_offset = data_lengths[slot as usize];
-            match extents.last_mut() {
+            match segments.last_mut() {
                 Some(last) if (last.stripe, last.index) == (stripe, index) => last.len += len,
-                _ => extents.push(Extent { object_offset, len, stripe, index, block_offset }),
+                _ => segments.push(Segment { object_offset, len, stripe, index, block_offset }),
             }
             data_lengths[slot as usize] += len;
             object_offset += len;
         }
-        Self { code, layout, extents, data_lengths }
+        Self { code, layout, segments, data_lengths }
     }
 
     pub(crate) fn from_stored(code: Code, layout: Layout, runs: Vec<Run>) -> Result<Self, String> {
@@ -67,13 +67,13 @@ impl Plan {
         });
         match size {
             Some(0..=block::MAX_BLOCK_BYTES) => Ok(Self::from_runs(code, layout, runs)),
-            _ => Err("an extent is out of bounds".into()),
+            _ => Err("a segment is out of bounds".into()),
         }
     }
 
     pub(crate) fn runs(&self) -> impl Iterator<Item = Run> {
         let k = self.code.k() as u32;
-        self.extents.iter().map(move |e| Run { len: e.len, slot: e.stripe * k + e.index })
+        self.segments.iter().map(move |e| Run { len: e.len, slot: e.stripe * k + e.index })
     }
 
     pub fn code(&self) -> Code {
@@ -86,11 +86,11 @@ impl Plan {
     }
 
     pub fn size(&self) -> u64 {
-        self.extents.last().map_or(0, |last| last.object_offset + last.len)
+        self.segments.last().map_or(0, |last| last.object_offset + last.len)
     }
 
-    pub fn extents(&self) -> &[Extent] {
-        &self.extents
+    pub fn segments(&self) -> &[Segment] {
+        &self.segments
     }
 
     pub fn stripes(&self) -> u32 {
@@ -112,23 +112,23 @@ impl Plan {
     }
 
     /// The pieces of `range`, in order.
-    pub fn locate(&self, range: Range<u64>) -> impl Iterator<Item = Extent> {
-        let first = self.extents.partition_point(|e| e.object_offset + e.len <= range.start);
-        self.extents[first..].iter().map_while(move |extent| {
-            let start = extent.object_offset.max(range.start);
-            let end = (extent.object_offset + extent.len).min(range.end);
-            (start < end).then(|| Extent {
+    pub fn locate(&self, range: Range<u64>) -> impl Iterator<Item = Segment> {
+        let first = self.segments.partition_point(|e| e.object_offset + e.len <= range.start);
+        self.segments[first..].iter().map_while(move |segment| {
+            let start = segment.object_offset.max(range.start);
+            let end = (segment.object_offset + segment.len).min(range.end);
+            (start < end).then(|| Segment {
                 object_offset: start,
                 len: end - start,
-                block_offset: extent.block_offset + (start - extent.object_offset),
-                ..*extent
+                block_offset: segment.block_offset + (start - segment.object_offset),
+                ..*segment
             })
         })
     }
 
     /// Where `range` is, if one block holds all of it.
-    pub fn whole(&self, range: Range<u64>) -> Option<Extent> {
+    pub fn whole(&self, range: Range<u64>) -> Option<Segment> {
         let len = range.end - range.start;
-        self.locate(range).next().filter(|extent| extent.len == len)
+        self.locate(range).next().filter(|segment| segment.len == len)
     }
 }

@@ -1,6 +1,6 @@
 //! Whether a query should run across the nodes.
 
-use datafusion::common::tree_node::TreeNode;
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::execution::SessionState;
 use datafusion::physical_plan::aggregates::AggregateExec;
 use datafusion::physical_plan::joins::{HashJoinExec, SortMergeJoinExec};
@@ -11,11 +11,14 @@ use super::Plan;
 use crate::context::Shared;
 use crate::options::{Mode, Options};
 use crate::scan::ScanExec;
+use crate::slices::SlicedExec;
 
 /// In a join's build side or a grouping.
 const LARGE_ROWS: usize = 10_000_000;
 /// What such a row takes in a hash table, for a coordinator with little memory.
-const HASHED_ROW_BYTES: usize = 100;
+pub(crate) const HASHED_ROW_BYTES: usize = 100;
+/// Slices that read less are fetched sooner than stages are set up.
+const WORTH_SENDING_BYTES: u64 = 4 << 20;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Choice {
@@ -35,18 +38,17 @@ impl Choice {
             || [options.pushdown, options.distribute].contains(&Mode::Never)
             // Other nodes know nothing of it.
             || options.has_time_zone;
-        if is_barred || any(&stays_here) || !any(&|operator| hashed(operator).is_some()) {
+        let hashes = |operator: &Plan| hashed(operator).is_some() || operator.is::<SlicedExec>();
+        if is_barred || any(&stays_here) || !any(&hashes) {
             return Self::Alone;
         }
         let large = LARGE_ROWS.min(shared.limits.memory_bytes / HASHED_ROW_BYTES);
-        let statistics = StatisticsContext::new();
-        let is_large = |operator: &Plan| {
-            let held =
-                hashed(operator).map(|held| statistics.compute(&**held, &StatisticsArgs::new()));
-            held.is_some_and(|held| {
-                held.is_ok_and(|held| held.num_rows.get_value() >= Some(&large))
-            })
+        let has_large_slices = |operator: &Plan| {
+            operator
+                .downcast_ref::<SlicedExec>()
+                .is_some_and(|exec| exec.stored_bytes() >= WORTH_SENDING_BYTES)
         };
+        let is_large = hashed_rows(plan) >= large || any(&has_large_slices);
         // A join's keys do not cross a shuffle, and they usually save far more than more nodes do.
         let has_much_to_lose = |operator: &Plan| {
             operator.downcast_ref::<ScanExec>().is_some_and(|exec| {
@@ -54,11 +56,25 @@ impl Choice {
                 rows >= large && !exec.scan.hints.keys.is_empty()
             })
         };
-        match options.distribute == Mode::Always || (any(&is_large) && !any(&has_much_to_lose)) {
+        match options.distribute == Mode::Always || (is_large && !any(&has_much_to_lose)) {
             true => Self::AcrossNodes,
             false => Self::AloneIfItFits,
         }
     }
+}
+
+/// The most rows that an operator of the plan is expected to hold.
+pub(crate) fn hashed_rows(plan: &Plan) -> usize {
+    let (statistics, mut most) = (StatisticsContext::new(), 0);
+    let _ = plan.apply(|operator| {
+        if let Some(held) = hashed(crate::rules::untapped(operator))
+            && let Ok(held) = statistics.compute(&**held, &StatisticsArgs::new())
+        {
+            most = most.max(*held.num_rows.get_value().unwrap_or(&0));
+        }
+        Ok(TreeNodeRecursion::Continue)
+    });
+    most
 }
 
 /// The operator whose rows `plan` holds in memory.
@@ -74,5 +90,9 @@ fn stays_here(plan: &Plan) -> bool {
         exec.scan.is_in_cloud()
             || exec.scan.request.filter.as_ref().is_some_and(|f| !f.is_portable())
     };
-    plan.is::<RecursiveQueryExec>() || plan.downcast_ref().is_some_and(is_bound)
+    let has_bound =
+        |exec: &SlicedExec| exec.template.exists(|part| Ok(stays_here(part))).unwrap_or(true);
+    plan.is::<RecursiveQueryExec>()
+        || plan.downcast_ref().is_some_and(is_bound)
+        || plan.downcast_ref().is_some_and(has_bound)
 }

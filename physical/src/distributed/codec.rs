@@ -15,12 +15,13 @@ use prost::Message;
 use super::Plan;
 use crate::aggregate::Aggregate;
 use crate::context::Shared;
+use crate::copies::{Lineage, WireLineage};
 use crate::filter::{Filter, WireFilter};
 use crate::malformed;
 use crate::options::{Mode, Options};
 use crate::scan::{Grouping, RowGroup, Scan, ScanExec, ScanRequest};
 
-const MAX_PARTITIONS: u32 = 4096;
+pub(super) const MAX_PARTITIONS: u32 = 4096;
 
 #[derive(Message)]
 struct WireScan {
@@ -46,6 +47,8 @@ struct WireScan {
     always_pushes_down: bool,
     #[prost(bool, tag = "11")]
     cache: bool,
+    #[prost(message, optional, tag = "12")]
+    lineage: Option<WireLineage>,
 }
 
 #[derive(Message)]
@@ -84,7 +87,9 @@ impl PhysicalExtensionCodec for ScanCodec {
             });
             object.row_groups.extend([number as u64, rows as u64, first_row, stored_bytes]);
         }
+        let ids = objects.keys().map(|&file| request.objects[file].id);
         let scan = WireScan {
+            lineage: request.lineage.as_ref().map(|lineage| lineage.to_wire(ids)),
             objects: objects.into_values().collect(),
             stored_schema: request.stored_schema.as_ref().try_into()?,
             table_schema: request.table_schema.as_ref().try_into()?,
@@ -121,6 +126,7 @@ impl PhysicalExtensionCodec for ScanCodec {
                 row_groups.push(RowGroup { file, number, rows, first_row, stored_bytes });
             }
         }
+        let stored_schema = Arc::new(Schema::try_from(&wire.stored_schema)?);
         let table_schema = Arc::new(Schema::try_from(&wire.table_schema)?);
         let field = |id| table_schema.fields().get(id).cloned();
         let pushdown = if wire.always_pushes_down { Mode::Always } else { Mode::Auto };
@@ -128,7 +134,11 @@ impl PhysicalExtensionCodec for ScanCodec {
             label: String::new(),
             objects: objects.into(),
             cloud_files: Arc::default(),
-            stored_schema: Arc::new(Schema::try_from(&wire.stored_schema)?),
+            lineage: wire
+                .lineage
+                .map(|l| Lineage::from_wire(l, &stored_schema).map(Arc::new))
+                .transpose()?,
+            stored_schema,
             projection: wire.projection.into_iter().map(|id| id as usize).collect(),
             filter: wire.filter.map(|filter| Filter::from_wire(filter, &field)).transpose()?,
             table_schema,

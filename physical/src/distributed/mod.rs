@@ -8,6 +8,7 @@ mod codec;
 mod figures;
 mod network;
 mod routing;
+mod sliced_codec;
 
 use std::sync::Arc;
 
@@ -26,16 +27,19 @@ use datafusion_distributed::{
 use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
 
 use crate::context::{Context, Shared};
+use crate::options::{Mode, Options};
 use crate::rules;
 use crate::running::{self, physical_plan};
 use crate::scan::Counter;
 use choice::Choice;
+pub(crate) use choice::{HASHED_ROW_BYTES, hashed_rows};
 use codec::ScanCodec;
 use network::Network;
+use sliced_codec::SlicedCodec;
 
 /// At once from one coordinator. Further ones run on it alone.
 pub(crate) const MAX_QUERIES: usize = 4;
-/// Across the nodes, each time without those that the last attempt lost.
+/// Across the nodes, each time without the nodes or the copies that failed the last.
 const ATTEMPTS: usize = 2;
 /// For the rows that one task has received from another and not yet used.
 const BUFFERED_BYTES: usize = 4 << 20;
@@ -64,6 +68,7 @@ pub(crate) fn worker(shared: &Arc<Shared>) -> Worker {
 fn with_peers(builder: SessionStateBuilder, shared: &Arc<Shared>) -> SessionStateBuilder {
     builder
         .with_distributed_user_codec(ScanCodec(shared.clone()))
+        .with_distributed_user_codec(SlicedCodec(ScanCodec(shared.clone())))
         .with_distributed_channel_resolver(Network::new(shared))
 }
 
@@ -81,9 +86,7 @@ pub(crate) async fn start(
     let started = stream::once(async move {
         if choice == Choice::AloneIfItFits {
             return match first_row(execute_stream(alone, state.task_ctx())?).await {
-                Err(error)
-                    if matches!(error.find_root(), DataFusionError::ResourcesExhausted(_)) =>
-                {
+                Err(error) if is_out_of_memory(&error) => {
                     across_nodes(&context, &state, &logical).await.ok_or(error)
                 }
                 outcome => outcome,
@@ -97,6 +100,10 @@ pub(crate) async fn start(
         running::start(&state, &logical).await.map(StreamExt::boxed)
     });
     Ok(Box::pin(RecordBatchStreamAdapter::new(schema, started.try_flatten())))
+}
+
+fn is_out_of_memory(error: &DataFusionError) -> bool {
+    matches!(error.find_root(), DataFusionError::ResourcesExhausted(_))
 }
 
 /// Returns once there is a row, or none will come. Nothing may be tried again after that.
@@ -113,15 +120,25 @@ async fn across_nodes(
     logical: &LogicalPlan,
 ) -> Option<Batches> {
     let slot = context.shared.distributed_slots.clone().try_acquire_owned().ok()?;
+    let mut state = Box::new(state.clone());
     for _ in 0..ATTEMPTS {
         let network = Network::new(&context.shared);
-        match in_stages(context, state, logical, &network).await {
+        match in_stages(context, &state, logical, &network).await {
             Ok(batches) => {
                 let explained = batches.or_else(move |error| {
                     let (network, _held) = (network.clone(), &slot);
                     async move { Err(network.lost_node().await.unwrap_or(error)) }
                 });
                 return Some(explained.boxed());
+            }
+            // A slice can be too large for its node where a share of a shuffle is not.
+            Err(error)
+                if is_out_of_memory(&error)
+                    && Options::of(state.config_options()).copies == Mode::Auto
+                    && context.has_met_copies().await =>
+            {
+                state.config_mut().options_mut().set("facstore.copies", "never").ok()?;
+                continue;
             }
             Err(error) => tracing::debug!("a distributed query failed to start: {error}"),
         }
@@ -141,7 +158,10 @@ async fn in_stages(
     let options = config.options_mut();
     // DataFusion adds no shuffle to a plan of one partition, and a shuffle is where stages are cut.
     options.execution.target_partitions = options.execution.target_partitions.max(2);
-    let broadcast = BROADCAST_BYTES.min(context.shared.limits.memory_bytes / 16);
+    let broadcast = match options.optimizer.hash_join_single_partition_threshold {
+        0 => 0,
+        _ => BROADCAST_BYTES.min(context.shared.limits.memory_bytes / 16),
+    };
     options.optimizer.hash_join_single_partition_threshold = broadcast;
     options.optimizer.hash_join_single_partition_threshold_rows = broadcast / BROADCAST_ROW_BYTES;
     let builder = SessionStateBuilder::new_from_existing(state.clone())

@@ -63,6 +63,13 @@ impl Filter {
         }
     }
 
+    /// As one AND, with none inside it.
+    pub(crate) fn all(filters: impl Iterator<Item = Self>) -> Option<Self> {
+        let parts = |filter| if let Self::And(parts) = filter { parts } else { vec![filter] };
+        let parts: Vec<Self> = filters.flat_map(parts).collect();
+        (!parts.is_empty()).then(|| Self::join(true, parts))
+    }
+
     fn leaves(&self) -> Vec<&Self> {
         match self {
             Self::And(parts) | Self::Or(parts) => parts.iter().flat_map(Self::leaves).collect(),

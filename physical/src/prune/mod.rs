@@ -59,6 +59,10 @@ impl Pruner {
         }
     }
 
+    pub(crate) fn uses_bounds_for(&self, filter: &Filter) -> bool {
+        filter.tests().into_iter().all(|test| self.by_bounds.contains_key(&address(test)))
+    }
+
     /// A bit for each of these row groups of the file: whether its statistics allow a match.
     pub(crate) fn row_groups(
         &self,

@@ -42,7 +42,7 @@ impl PhysicalOptimizerRule for Rule {
     }
 }
 
-fn with_aggregate_pushdown() -> Rules {
+pub(crate) fn with_aggregate_pushdown() -> Rules {
     let mut rules = PhysicalOptimizer::new().rules;
     // Up to there, every aggregate still has its partial half.
     let fusing = CombinePartialFinalAggregate::new();

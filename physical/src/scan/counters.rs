@@ -2,6 +2,9 @@
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use datafusion::physical_plan::metrics::{
+    ExecutionPlanMetricsSet, MetricBuilder, MetricType, MetricsSet,
+};
 use facstore_store::Traffic;
 
 #[derive(Clone, Copy, Debug)]
@@ -25,10 +28,12 @@ pub(crate) enum Counter {
     StageTasks,
     /// Tasks that the coordinator did itself because their node failed or was slow.
     TasksTakenOver,
+    /// The parts in which a join or a grouping ran without a shuffle.
+    Slices,
 }
 
 impl Counter {
-    pub(crate) const ALL: [(Self, &str); 10] = [
+    pub(crate) const ALL: [(Self, &str); 11] = [
         (Self::BytesScanned, "bytes_scanned"),
         (Self::BytesMoved, "bytes_moved"),
         (Self::ChunksPruned, "chunks_pruned"),
@@ -39,6 +44,7 @@ impl Counter {
         (Self::ChunksAggregated, "chunks_aggregated"),
         (Self::CacheHits, "cache_hits"),
         (Self::StageTasks, "stage_tasks"),
+        (Self::Slices, "slices"),
     ];
 }
 
@@ -49,6 +55,19 @@ pub(crate) struct Counters {
 }
 
 impl Counters {
+    /// The sums over some scans.
+    pub(crate) fn metrics(all: &[&Self]) -> MetricsSet {
+        let metrics = ExecutionPlanMetricsSet::new();
+        for (counter, name) in
+            Counter::ALL.into_iter().filter(|c| !matches!(c.0, Counter::StageTasks))
+        {
+            let metric =
+                MetricBuilder::new(&metrics).with_type(MetricType::Summary).global_counter(name);
+            metric.add(all.iter().map(|counters| counters.get(counter) as usize).sum());
+        }
+        metrics.clone_inner()
+    }
+
     pub(crate) fn add(&self, counter: Counter, amount: u64) {
         match counter {
             Counter::BytesMoved => self.traffic.add(amount),

@@ -48,7 +48,7 @@ impl Estimate {
         estimate
     }
 
-    fn share(&self, filter: &Filter) -> f64 {
+    pub(super) fn share(&self, filter: &Filter) -> f64 {
         match filter {
             Filter::Test(test) => {
                 let summary = test.columns.first().filter(|_| test.columns.len() == 1);

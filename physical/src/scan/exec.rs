@@ -1,5 +1,6 @@
 //! The scan as a DataFusion operator.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 
@@ -11,9 +12,7 @@ use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::EquivalenceProperties;
 use datafusion::physical_plan::coop::make_cooperative;
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType, SchedulingType};
-use datafusion::physical_plan::metrics::{
-    BaselineMetrics, ExecutionPlanMetricsSet, MetricBuilder, MetricType, MetricsSet,
-};
+use datafusion::physical_plan::metrics::{BaselineMetrics, ExecutionPlanMetricsSet, MetricsSet};
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties, StatisticsArgs,
 };
@@ -21,8 +20,9 @@ use facstore_codec::NodeId;
 
 use super::estimate::Estimate;
 use super::output::Output;
-use super::{Counter, File, Scan};
+use super::{Counter, Counters, File, Scan};
 use crate::column::{ColumnId, RowBytes};
+use crate::filter::Filter;
 use crate::formula::Expr;
 
 /// With so many of the rows passing, nearly every page has one.
@@ -122,6 +122,36 @@ impl ScanExec {
     /// About how many distinct values a column has.
     pub(crate) fn distinct(&self, id: ColumnId) -> Option<f64> {
         self.estimate.columns.get(&id).map(|column| column.distinct)
+    }
+
+    /// For each column with tests that bounds can decide, about what share of the rows passes them.
+    pub(crate) fn prunable_shares(&self) -> Vec<(ColumnId, f64)> {
+        let Some((filter, pruner)) = self.scan.filter() else { return Vec::new() };
+        let parts =
+            if let Filter::And(parts) = filter { parts } else { std::slice::from_ref(filter) };
+        let mut by_column = BTreeMap::<_, Vec<_>>::new();
+        for part in parts.iter().filter(|part| pruner.uses_bounds_for(part)) {
+            part.only_column()
+                .into_iter()
+                .for_each(|id| by_column.entry(id).or_default().push(part.clone()));
+        }
+        by_column
+            .into_iter()
+            .map(|(id, parts)| (id, self.estimate.share(&Filter::And(parts))))
+            .collect()
+    }
+
+    /// `None` unless the row group is an extent's.
+    pub(crate) fn partition_of(&self, group: &RowGroup) -> Option<u32> {
+        let request = &self.scan.request;
+        request.lineage.as_ref()?.partition_of(request.objects[group.file].id)
+    }
+
+    /// Without the extents of other partitions.
+    pub(crate) fn of_partitions(&self, is_wanted: impl Fn(u32) -> bool) -> Self {
+        let kept =
+            self.row_groups.iter().filter(|group| self.partition_of(group).is_none_or(&is_wanted));
+        Self { row_groups: kept.copied().collect(), ..self.clone() }
     }
 
     fn row_groups_of(&self, partition: Option<usize>) -> impl Iterator<Item = &RowGroup> {
@@ -253,16 +283,10 @@ impl ExecutionPlan for ScanExec {
     }
 
     fn metrics(&self) -> Option<MetricsSet> {
-        let counted = ExecutionPlanMetricsSet::new();
-        for (counter, name) in
-            Counter::ALL.into_iter().filter(|c| !matches!(c.0, Counter::StageTasks))
-        {
-            let metric =
-                MetricBuilder::new(&counted).with_type(MetricType::Summary).global_counter(name);
-            metric.add(self.scan.counters.get(counter) as usize);
-        }
         let mut metrics = self.metrics.clone_inner();
-        counted.clone_inner().iter().for_each(|metric| metrics.push(metric.clone()));
+        Counters::metrics(&[&self.scan.counters])
+            .iter()
+            .for_each(|metric| metrics.push(metric.clone()));
         Some(metrics)
     }
 }

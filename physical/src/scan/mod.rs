@@ -35,6 +35,7 @@ pub(crate) use sites::largest_share;
 use crate::cloud::CloudFile;
 use crate::column::ColumnId;
 use crate::context::Shared;
+use crate::copies::Lineage;
 use crate::external;
 use crate::filter::Filter;
 use crate::options::Options;
@@ -49,6 +50,8 @@ pub(crate) struct ScanRequest {
     pub(crate) objects: Arc<[Arc<ObjectRecord>]>,
     /// An external table has these in place of objects.
     pub(crate) cloud_files: Arc<[Arc<CloudFile>]>,
+    /// Set if some of the objects are the extents of a copy.
+    pub(crate) lineage: Option<Arc<Lineage>>,
     /// The table's schema as its files were merged.
     pub(crate) stored_schema: SchemaRef,
     /// The same columns under the names that the query uses, and maybe the row number after them.
@@ -67,16 +70,16 @@ pub(crate) struct Scan {
     pub(crate) top: Option<Top>,
     pub(crate) hints: hints::Hints,
     /// The projection's, which a grouping takes as its input.
-    row_schema: SchemaRef,
+    pub(crate) row_schema: SchemaRef,
     pruner: Option<Arc<Pruner>>,
     density: prefetch::Density,
     files: Arc<OnceCell<Vec<File>>>,
-    shared: Arc<Shared>,
-    counters: Arc<Counters>,
+    pub(crate) shared: Arc<Shared>,
+    pub(crate) counters: Arc<Counters>,
     /// Tells the mover which blocks are read together. The coordinator does so for its stages.
     reading: Option<Arc<Reading>>,
     /// Keeps the snapshot's blocks in place. A stage on another node relies on the coordinator's.
-    _pin: Option<Arc<Pin>>,
+    pin: Option<Arc<Pin>>,
 }
 
 impl Scan {
@@ -98,8 +101,19 @@ impl Scan {
             reading: pin.as_ref().map(|_| Arc::new(shared.store.begin_reading())),
             shared,
             counters,
-            _pin: pin,
+            pin,
         })
+    }
+
+    /// On the same snapshot, with counters of its own.
+    pub(crate) fn for_other(&self, request: ScanRequest) -> Result<Self> {
+        Self::new(request, self.shared.clone(), Arc::default(), self.pin.clone())
+    }
+
+    /// The filter may read only columns that the scan reads already.
+    pub(crate) fn set_filter(&mut self, filter: Option<Filter>) {
+        self.pruner = filter.as_ref().map(|filter| Arc::new(Pruner::new(filter)));
+        self.request.filter = filter;
     }
 
     /// One for each of the request's objects or cloud files.

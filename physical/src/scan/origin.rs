@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use datafusion::common::Result;
 use facstore_catalog::TableName;
-use facstore_codec::{BlockId, Extent, ObjectId};
+use facstore_codec::{BlockId, ObjectId, Segment};
 use facstore_store::{Object, Store, Traffic};
 
 use crate::cloud::CloudFile;
@@ -35,14 +35,19 @@ impl Origin {
         }
     }
 
-    /// How many bytes are read to rebuild one.
+    /// How many bytes are read to rebuild one. Without parity, no number will do.
     pub(super) fn k(&self) -> usize {
-        if let Self::Nodes(object) = self { object.record.code.k() } else { 1 }
+        match self {
+            Self::Nodes(object) if object.record.code.m() > 0 => object.record.code.k(),
+            _ => usize::MAX,
+        }
     }
 
     /// Below its table.
     pub(super) fn path(&self) -> &str {
         match self {
+            // It holds its folders' columns itself.
+            Self::Nodes(object) if object.record.is_extent() => "",
             Self::Nodes(object) => TableName::path_in(&object.record.key),
             Self::Cloud(file) => &file.blob.name,
         }
@@ -58,10 +63,10 @@ impl Origin {
     /// Empty for bytes that no node has.
     pub(super) fn places(&self, range: Range<u64>) -> Vec<Place> {
         let Self::Nodes(Object { record, manifest }) = self else { return Vec::new() };
-        let place = |extent: Extent| Place {
-            node: record.stripes[extent.stripe as usize][extent.index as usize].0,
-            block: BlockId { object: record.id, stripe: extent.stripe, index: extent.index },
-            in_block: extent.block_range(),
+        let place = |segment: Segment| Place {
+            node: record.stripes[segment.stripe as usize][segment.index as usize].0,
+            block: BlockId { object: record.id, stripe: segment.stripe, index: segment.index },
+            in_block: segment.block_range(),
         };
         manifest.plan.locate(range).map(place).collect()
     }

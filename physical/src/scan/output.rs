@@ -6,19 +6,21 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::task::Poll;
 
 use arrow::array::RecordBatch;
-use datafusion::common::Result;
 use datafusion::common::runtime::SpawnedTask;
+use datafusion::common::{DataFusionError, Result};
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::metrics::BaselineMetrics;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use facstore_store::StoreError;
 use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
 
 use super::pace::paced;
 use super::prefetch::HeadStart;
 use super::row_group::RowGroupScan;
-use super::{RowGroup, Scan, ScanExec};
+use super::{Origin, RowGroup, Scan, ScanExec};
 use crate::aggregate::Aggregate;
+use crate::copies::substitute;
 use crate::running::joined;
 
 /// Row groups in progress over all partitions, fewer if they would hold more than the bytes.
@@ -161,9 +163,25 @@ impl Output {
         let work = RowGroupScan::new(&self.scan, file, group, self.memory.new_empty())?;
         let read_ahead = self.head_start.take(group).await;
         work.loader.loaded().extend(read_ahead);
+        let outcome = match &grouping {
+            Some(grouping) => work.groups(grouping, self.context.clone()).await,
+            None => {
+                work.rows().await.map(|rows| rows.into_stream(self.scan.row_schema.clone()).boxed())
+            }
+        };
+        let (Err(error), Origin::Nodes(object)) = (&outcome, &file.origin) else { return outcome };
+        let lineage = self.scan.request.lineage.as_deref().filter(|_| object.record.is_extent());
+        let Some((lineage, cause)) = lineage.zip(storage_error(error)) else { return outcome };
+        self.scan.shared.store.note_lost(&object.record, cause);
+        let rows = substitute((&self.scan, lineage), file, group.number).await?;
         Ok(match grouping {
-            Some(grouping) => work.groups(&grouping, self.context.clone()).await?,
-            None => work.rows().await?.into_stream(self.scan.row_schema.clone()).boxed(),
+            Some(grouping) => grouping.aggregate.of_stream(rows, self.context.clone())?.boxed(),
+            None => rows.boxed(),
         })
     }
+}
+
+fn storage_error(error: &DataFusionError) -> Option<&StoreError> {
+    let DataFusionError::External(cause) = error.find_root() else { return None };
+    cause.downcast_ref()
 }

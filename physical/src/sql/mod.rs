@@ -1,5 +1,6 @@
 //! From SQL text to a logical plan over a snapshot of the tables that it names.
 
+mod optimize;
 mod parameters;
 mod parse;
 mod spelling;
@@ -24,7 +25,7 @@ pub(crate) use tables::Tables;
 
 use crate::context::Context;
 use crate::settings::{SCHEMA, Settings};
-use crate::{Refusal, external};
+use crate::{Optimize, Refusal, copies, external};
 
 /// The one catalog.
 pub const CATALOG_NAME: &str = "facstore";
@@ -43,6 +44,7 @@ pub(crate) enum Kind {
     Write {
         if_not_exists: bool,
     },
+    Optimize(Optimize),
     /// SET or RESET, and the settings that result.
     Set(Settings),
 }
@@ -53,7 +55,19 @@ pub(crate) async fn plan(
     settings: &Settings,
 ) -> Result<Planned> {
     let mut state = Box::new(settings.apply(&context.shared.base)?);
-    let statement = parse::one_statement(sql, &state)?;
+    let tokens = parse::tokens(sql)?;
+    if let Some(request) = optimize::parse(&tokens, settings.schema())? {
+        let (plan, kind) = match request.is_dry_run {
+            true => {
+                let cost = copies::optimize(context, &request, &Default::default()).await?;
+                (optimize::as_row(&cost)?, Kind::Query)
+            }
+            false if context.caller.may_write => (LogicalPlan::default(), Kind::Optimize(request)),
+            false => return Err(Refusal::ReadOnly(context.caller.name.clone()).into()),
+        };
+        return Ok(Planned { state, plan, kind });
+    }
+    let statement = parse::one_statement(tokens, &state)?;
     let if_not_exists = create_view(&statement).is_some_and(|view| view.if_not_exists);
     let plan = to_plan(context, statement, &mut state).await?;
     let changed = |name: &str, value: Option<&String>| {
@@ -132,7 +146,9 @@ fn expand_view<'a>(
         let Some(ViewRecord { sql, default_schema }) = view else { return Ok(None) };
         let mut state = Box::new(state.clone());
         state.config_mut().options_mut().set(SCHEMA, &default_schema)?;
-        match to_plan(context, parse::one_statement(&sql, &state)?, &mut state).await? {
+        match to_plan(context, parse::one_statement(parse::tokens(&sql)?, &state)?, &mut state)
+            .await?
+        {
             LogicalPlan::Ddl(DdlStatement::CreateView(view)) => {
                 Ok(Some(ViewTable::new(Arc::unwrap_or_clone(view.input), Some(sql))))
             }

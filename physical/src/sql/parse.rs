@@ -15,16 +15,22 @@ use crate::MAX_SQL_BYTES;
 const MAX_CHAINED_OPERATORS: usize = 4000;
 const MAX_JOINS_AND_UNIONS: usize = 500;
 
-pub(super) fn one_statement(sql: &str, state: &SessionState) -> Result<Statement> {
+pub(super) fn tokens(sql: &str) -> Result<Vec<TokenWithSpan>> {
     if sql.len() > MAX_SQL_BYTES {
         return plan_err!(
             "a statement may have {MAX_SQL_BYTES} bytes, not {}; bind or ingest large data",
             sql.len()
         );
     }
-    let mut tokens =
+    let tokens =
         Tokenizer::new(&GenericDialect, sql).tokenize_with_location().map_err(ParserError::from)?;
-    check_chains(&tokens)?;
+    check_chains(&tokens).map(|()| tokens)
+}
+
+pub(super) fn one_statement(
+    mut tokens: Vec<TokenWithSpan>,
+    state: &SessionState,
+) -> Result<Statement> {
     parameters::number(&mut tokens)?;
     let limit = state.config_options().sql_parser.recursion_limit;
     let mut statements = DFParserBuilder::new(tokens)

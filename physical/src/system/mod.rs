@@ -1,6 +1,7 @@
 //! The `system` schema: the store's own state as tables.
 
 mod columns;
+mod extents;
 mod workload;
 
 use std::sync::Arc;
@@ -28,6 +29,7 @@ pub(crate) const SCHEMA_NAME: &str = "system";
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Kind {
     Chunks,
+    Extents,
     NodeLoad,
     Nodes,
     Objects,
@@ -35,8 +37,9 @@ pub(crate) enum Kind {
     ReadSets,
 }
 
-pub(crate) const TABLES: [(&str, Kind); 6] = [
+pub(crate) const TABLES: [(&str, Kind); 7] = [
     ("chunks", Kind::Chunks),
+    ("extents", Kind::Extents),
     ("node_load", Kind::NodeLoad),
     ("nodes", Kind::Nodes),
     ("objects", Kind::Objects),
@@ -57,6 +60,7 @@ impl TableProvider for SystemTable {
             Kind::Chunks => chunks("", &[]),
             Kind::NodeLoad => workload::node_load(&[], &Workload::default(), &[]),
             Kind::ReadSets => workload::read_sets(&Workload::default(), &[]),
+            Kind::Extents => extents::of(&[]),
             Kind::Nodes => nodes(&[]),
             Kind::Objects => objects(&[]),
             Kind::Queries => queries(&[]),
@@ -86,7 +90,14 @@ impl TableProvider for SystemTable {
                 }]
             }
             Kind::Nodes => vec![nodes(&store.nodes().await)],
-            Kind::Objects => vec![objects(&store.open_all("").await.map_err(external)?.0)],
+            Kind::Extents => {
+                vec![extents::of(&extents::optimized_tables(store).await.map_err(external)?)]
+            }
+            Kind::Objects => {
+                let mut records = store.open_all("").await.map_err(external)?.0.to_vec();
+                records.retain(|record| !record.is_extent());
+                vec![objects(&records)]
+            }
             Kind::Queries => {
                 let mut recent = self.context.shared.log.recent();
                 recent.retain(|query| self.context.caller.owns(query));
@@ -94,8 +105,11 @@ impl TableProvider for SystemTable {
             }
             Kind::Chunks => {
                 let (records, _pin) = store.open_all("").await.map_err(external)?;
-                let parquet: Vec<_> =
-                    records.iter().filter(|record| record.rows.is_some()).cloned().collect();
+                let parquet: Vec<_> = records
+                    .iter()
+                    .filter(|record| record.rows.is_some() && !record.is_extent())
+                    .cloned()
+                    .collect();
                 let loaded = store.load(&parquet).await.map_err(external)?;
                 let of_object = |o: &facstore_store::Object| {
                     Ok(chunks(&o.record.key, &o.chunks().map_err(external)?))

@@ -47,7 +47,7 @@ struct WireLeaf {
     start: u64,
     #[prost(uint32, tag = "2")]
     codec: u32,
-    /// For each extent: its node, stripe, block index, offset in the block and length.
+    /// For each segment: its node, stripe, block index, offset in the block and length.
     #[prost(uint64, repeated, tag = "3")]
     places: Vec<u64>,
     /// For each page: its offset in the chunk, its size and its first row.

@@ -14,7 +14,7 @@ use facstore_store::{Spool, Store, Writing};
 use futures::TryStreamExt;
 use parquet::arrow::ArrowWriter;
 use parquet::basic::Compression;
-use parquet::file::properties::WriterProperties;
+use parquet::file::properties::{WriterProperties, WriterPropertiesBuilder};
 
 use crate::column::ColumnId;
 use crate::external;
@@ -26,16 +26,19 @@ const ROW_GROUP_BYTES: usize = 16 << 20;
 pub(super) const OBJECT_BYTES: u64 = 320 << 20;
 
 /// The page index is on by default. Snappy, because decoding is what queries wait for.
-fn writer(schema: &SchemaRef) -> parquet::errors::Result<ArrowWriter<Vec<u8>>> {
-    let properties = WriterProperties::builder()
+pub(crate) fn properties() -> WriterPropertiesBuilder {
+    WriterProperties::builder()
         .set_compression(Compression::SNAPPY)
         .set_max_row_group_row_count(Some(ROW_GROUP_ROWS))
-        .set_max_row_group_bytes(Some(ROW_GROUP_BYTES));
-    ArrowWriter::try_new(Vec::new(), schema.clone(), Some(properties.build()))
+        .set_max_row_group_bytes(Some(ROW_GROUP_BYTES))
+}
+
+fn writer(schema: &SchemaRef) -> parquet::errors::Result<ArrowWriter<Vec<u8>>> {
+    ArrowWriter::try_new(Vec::new(), schema.clone(), Some(properties().build()))
 }
 
 /// The shape and the schema of a table for rows of `schema`: what a file of them reads back as.
-pub(super) fn columns_of(schema: &SchemaRef) -> Result<(Bytes, SchemaRef)> {
+pub(crate) fn columns_of(schema: &SchemaRef) -> Result<(Bytes, SchemaRef)> {
     if schema.fields().is_empty() {
         return plan_err!("a table needs at least one column");
     }
@@ -177,7 +180,7 @@ impl<'a> Files<'a> {
 }
 
 /// The first columns of `batch` in the types of `schema`.
-pub(super) fn fitted(batch: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatch> {
+pub(crate) fn fitted(batch: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatch> {
     let columns = schema.fields().iter().zip(batch.columns()).map(|(field, column)| {
         if !field.is_nullable() && column.logical_null_count() > 0 {
             return plan_err!("column {:?} cannot be NULL", field.name());

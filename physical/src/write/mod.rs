@@ -30,7 +30,8 @@ use crate::running::start;
 use crate::sql::{self, CATALOG_NAME, Kind, Planned};
 use crate::table::StoredTable;
 use crate::{Request, external};
-use files::{Files, columns_of};
+use files::Files;
+pub(crate) use files::{columns_of, fitted, properties};
 
 /// How often a write starts over because another changed the objects that it had read.
 const MAX_ATTEMPTS: usize = 50;

@@ -24,6 +24,7 @@ impl Store {
         tokio::join!(
             self.watch_nodes(),
             self.watch_speeds(),
+            self.keep_rebuilding_extents(),
             self.follow_cluster(leads),
             self.keep_collecting(&leading),
             self.lead(leading.clone())

@@ -22,6 +22,9 @@ pub struct Collected {
 
 impl Store {
     pub(super) async fn collect_garbage(&self) -> Result<Collected> {
+        if let Err(error) = self.drop_stale_copies().await {
+            tracing::debug!("stale copies stay for now: {error}");
+        }
         let uploads = self.catalog.uploads().await?;
         if !uploads.is_empty() {
             let running = self.all_activity().await?.uploads;

@@ -53,21 +53,20 @@ impl Store {
 
         self.set_state(id, NodeState::Draining).await?;
         let report = self.repair_after(self.config.upkeep.repair_grace, progress).await?;
-        let left = self
-            .catalog
-            .objects("", "", usize::MAX)
-            .await?
-            .iter()
-            .filter(|object| holds(object))
-            .count();
-        if left > 0 {
-            let cause =
-                report.problem.unwrap_or_else(|| "they were put while it was being drained".into());
-            return Err(StoreError::Unavailable(format!(
-                "node {id} still has parts of {left} objects: {cause}"
-            )));
-        }
+        let check_empty = async || {
+            let objects = self.catalog.objects("", "", usize::MAX).await?;
+            let cause = report.problem.as_deref().unwrap_or("they came while it was being drained");
+            match objects.iter().filter(|object| holds(object)).count() {
+                0 => Ok(()),
+                left => Err(StoreError::Unavailable(format!(
+                    "node {id} still has parts of {left} objects: {cause}"
+                ))),
+            }
+        };
+        check_empty().await?;
         if let Err(error) = self.empty_disk(NodeId(id)).await {
+            // Those of a put or a move that had not heard of the draining, and has committed since.
+            check_empty().await?;
             tracing::warn!(node = id, "its old files stay on its disk: {error}");
         }
         self.set_state(id, NodeState::Retired).await?;

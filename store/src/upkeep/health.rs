@@ -19,6 +19,10 @@ pub struct Health {
     pub unreadable_stripes: u64,
     /// Objects with fewer than m+1 manifests in reach.
     pub degraded_manifests: u64,
+    /// What the copies of optimized tables take. The other figures leave them out.
+    pub copy_bytes: u64,
+    /// Those copies' extents that are missing, damaged or on a node that is down.
+    pub lost_extents: u64,
     /// How many more nodes the worst-off object could lose.
     pub tolerable_failures: usize,
 }
@@ -80,6 +84,13 @@ impl Store {
 
 impl Health {
     fn add(&mut self, object: &ObjectRecord, inventory: &Inventory) {
+        if object.is_extent() {
+            self.copy_bytes += object.stored_bytes();
+            let is_whole =
+                inventory.stripes(object).flatten().all(|block| block == Condition::Intact);
+            self.lost_extents += u64::from(!is_whole);
+            return;
+        }
         self.objects += 1;
         self.size_bytes += object.size();
         for blocks in inventory.stripes(object) {

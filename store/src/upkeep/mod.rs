@@ -6,6 +6,7 @@
 mod background;
 mod collect;
 mod drain;
+mod extents;
 mod health;
 mod inventory;
 mod rebalance;
@@ -23,6 +24,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 pub use collect::Collected;
+pub(crate) use extents::LostExtents;
 pub use health::{Health, NodeHealth};
 pub use rebalance::{BlockMove, Rebalanced};
 pub use recover::Recovered;
@@ -59,11 +61,11 @@ impl Progress {
         (self.done.load(Ordering::Relaxed), self.total.load(Ordering::Relaxed))
     }
 
-    fn expect(&self, more: usize) {
+    pub fn expect(&self, more: usize) {
         self.total.fetch_add(more as u64, Ordering::Relaxed);
     }
 
-    fn step(&self) {
+    pub fn step(&self) {
         self.done.fetch_add(1, Ordering::Relaxed);
     }
 }

@@ -7,17 +7,17 @@ use facstore_catalog::ObjectRecord;
 use facstore_codec::NodeId;
 use facstore_placement::{Effort, Figures, Move};
 
-use super::rewrite::{Job, Need, Part};
+use super::rewrite::{Job, Need, Part, Rewritten};
 use super::{Progress, Throttle};
-use crate::{Result, Store, Traffic, blocking};
+use crate::{Result, Store, Traffic, Workload, blocking};
 
 /// Reports list at most this many moves.
 const MAX_LISTED_MOVES: usize = 1000;
-/// A plan goes stale if another job moves its blocks.
+/// A plan goes stale if another job moves its blocks, or a node does not take one.
 const MAX_PLANS: usize = 3;
 /// The old copies are collected whenever this much has moved.
 const COLLECT_EVERY_BYTES: u64 = 4 << 30;
-/// The same every time, so that a dry run shows what the real one will do.
+/// The same every time, so that only new measurements make a run differ from its dry run.
 const SEED: u64 = 0;
 
 #[derive(Clone, Debug, Default)]
@@ -57,46 +57,70 @@ struct Relocation {
     bytes: u64,
 }
 
+struct Run<'a> {
+    throttle: &'a Throttle,
+    progress: &'a Progress,
+    is_unasked: bool,
+}
+
 impl Store {
     pub async fn rebalance(&self, is_dry_run: bool, progress: &Progress) -> Result<Rebalanced> {
-        let mut first: Option<Rebalanced> = None;
+        let run = Run { throttle: &self.throttle, progress, is_unasked: false };
+        match is_dry_run {
+            true => Ok(self.plan_moves(&run, &[]).await?.2),
+            false => self.plan_and_move(&run).await,
+        }
+    }
+
+    /// At the mover's own pace, and only while all nodes are up.
+    pub(super) async fn rebalance_gently(&self) -> Result<Rebalanced> {
+        let throttle = &Throttle::new(self.config.upkeep.rebalance_bytes_per_second);
+        let run = Run { throttle, progress: &Progress::default(), is_unasked: true };
+        if self.must_give_way(&run) {
+            Ok(Rebalanced::default())
+        } else {
+            self.plan_and_move(&run).await
+        }
+    }
+
+    fn must_give_way(&self, run: &Run) -> bool {
+        run.is_unasked && self.roster.all().iter().any(|peer| !peer.is_up())
+    }
+
+    /// The rest of a plan counts on each of its moves, so one that fails calls for a new plan.
+    async fn plan_and_move(&self, run: &Run<'_>) -> Result<Rebalanced> {
+        let (mut first, mut closed, mut refusal) = (None::<Rebalanced>, Vec::new(), None);
         for _ in 0..MAX_PLANS {
-            let (objects, relocations, planned) = self.plan_moves(true).await?;
+            let (objects, relocations, planned) = self.plan_moves(run, &closed).await?;
             let report = first.get_or_insert(planned);
-            if is_dry_run
-                || self.relocate(&objects, relocations, (&self.throttle, progress), report).await?
-            {
+            let failed =
+                self.relocate(&objects, relocations, run, &mut report.finished_moves).await?;
+            if let Some(node) = failed.refused_by {
+                closed.push(node);
+                refusal = refusal.or(failed.problem.clone());
+            }
+            report.problem = refusal.clone().or(failed.problem);
+            if !failed.is_worth_retrying && failed.refused_by.is_none() {
                 break;
             }
         }
         Ok(first.unwrap_or_default())
     }
 
-    /// One plan at the mover's own pace. It gives way to any other job, and to any outage.
-    pub(super) async fn rebalance_gently(&self) -> Result<Rebalanced> {
-        if self.roster.all().iter().any(|peer| !peer.is_up()) {
-            return Ok(Rebalanced::default());
-        }
-        // An embedded store's nodes share their cores, so where a block lies matters little.
-        let (objects, relocations, mut report) = self.plan_moves(!self.is_embedded()).await?;
-        if !relocations.is_empty() {
-            let throttle = Throttle::new(self.config.upkeep.rebalance_bytes_per_second);
-            self.relocate(&objects, relocations, (&throttle, &Progress::default()), &mut report)
-                .await?;
-        }
-        Ok(report)
-    }
-
     async fn plan_moves(
         &self,
-        by_workload: bool,
+        run: &Run<'_>,
+        closed: &[NodeId],
     ) -> Result<(Vec<ObjectRecord>, Vec<Relocation>, Rebalanced)> {
         self.read_roll().await?;
         let objects = self.catalog.objects("", "", usize::MAX).await?;
         let inventory = self.inventory().await;
-        let sets = if by_workload { self.workload().await.sets } else { Vec::new() };
-        let slow = if sets.is_empty() { Vec::new() } else { self.find_slow_nodes().await };
-        let survey = self.survey(&objects, &inventory, (&sets, &slow));
+        // An embedded store's nodes share their cores, so where a block lies matters little.
+        let by_bytes_alone = run.is_unasked && self.is_embedded();
+        let seen = if by_bytes_alone { Workload::default() } else { self.workload().await };
+        let slow =
+            if seen.sets.is_empty() { Vec::new() } else { self.find_slow_nodes(&seen).await };
+        let survey = self.survey(&objects, &inventory, (&seen.sets, &slow), closed);
         let (plan, survey) = blocking(move || {
             (survey.cluster.plan(&survey.requests, Effort::default(), SEED), survey)
         })
@@ -105,7 +129,7 @@ impl Store {
         let stripes = &survey.cluster.stripes;
         let mut report = Rebalanced {
             requests: survey.requests.iter().map(|request| u64::from(request.times)).sum(),
-            held_back: stripes.iter().filter(|stripe| !stripe.can_move).count() as u64,
+            held_back: survey.held_back,
             planned_moves: plan.moves.len() as u64,
             before: plan.before,
             after: plan.after,
@@ -137,35 +161,35 @@ impl Store {
         Ok((objects, relocations, report))
     }
 
-    /// False if it stopped because the plan went stale.
+    /// Stops at the first move that fails, and returns how it did.
     async fn relocate(
         &self,
         objects: &[ObjectRecord],
         relocations: Vec<Relocation>,
-        (throttle, progress): (&Throttle, &Progress),
-        report: &mut Rebalanced,
-    ) -> Result<bool> {
-        progress.expect(relocations.len());
-        report.problem = None;
-        let (mut uncollected, mut is_current) = (0, true);
+        run: &Run<'_>,
+        finished_moves: &mut u64,
+    ) -> Result<Rewritten> {
+        run.progress.expect(relocations.len());
+        let (mut uncollected, mut last) = (0, Rewritten::default());
         for Relocation { object, part, needs, bytes } in relocations {
-            let job = Job { object: &objects[object], part, needs, margin: 0, throttle };
-            let done = self.rewrite(&job, &Traffic::default()).await?;
-            progress.step();
-            report.finished_moves += done.blocks + done.manifests;
-            // The rest of the plan counts on these moves, so it ends with the first that fails.
-            if done.problem.is_some() {
-                (report.problem, is_current) = (done.problem, !done.is_worth_retrying);
+            if last.problem.is_some() || self.must_give_way(run) {
                 break;
             }
-            uncollected += bytes;
             if uncollected > COLLECT_EVERY_BYTES {
                 self.collect_old_copies().await;
                 uncollected = 0;
             }
+            let job =
+                Job { object: &objects[object], part, needs, margin: 0, throttle: run.throttle };
+            last = self.rewrite(&job, &Traffic::default()).await?;
+            run.progress.step();
+            *finished_moves += last.blocks + last.manifests;
+            uncollected += bytes;
         }
-        self.collect_old_copies().await;
-        Ok(is_current)
+        if uncollected > 0 || !run.is_unasked {
+            self.collect_old_copies().await;
+        }
+        Ok(last)
     }
 
     async fn collect_old_copies(&self) {

@@ -23,7 +23,7 @@ pub struct Recovered {
 pub(super) struct Found {
     pub(super) manifest: Manifest,
     object: NewObject,
-    /// Whether every stripe has k blocks.
+    /// Whether every stripe has k blocks. An extent is nothing without the catalog's record of it.
     pub(super) is_readable: bool,
 }
 
@@ -50,9 +50,10 @@ impl Store {
             *created = manifest.created_micros.max(*created);
         }
         for Found { manifest, object, is_readable } in &found {
-            if latest
-                .get(manifest.key.as_str())
-                .is_some_and(|created| *created > manifest.created_micros)
+            if object.record.is_extent()
+                || latest
+                    .get(manifest.key.as_str())
+                    .is_some_and(|created| *created > manifest.created_micros)
             {
                 self.catalog.discard(&[manifest.id]).await?;
             } else if *is_readable {
@@ -72,6 +73,7 @@ impl Store {
             .collect();
         let least_parity = found
             .iter()
+            .filter(|found| !found.object.record.is_extent())
             .map(|found| found.manifest.plan.code().m())
             .fold(self.code.m(), usize::min);
         if !accept_loss
@@ -140,7 +142,7 @@ fn locate(
         .iter_mut()
         .zip(nodes_with(FileName::Manifest(manifest.id)))
         .for_each(|(slot, node)| *slot = node);
-    let mut is_readable = true;
+    let mut is_readable = !record.is_extent();
     for (stripe, blocks) in (0..).zip(&mut record.stripes) {
         for index in 0..blocks.len() {
             let copies = nodes_with(FileName::Block(BlockId {

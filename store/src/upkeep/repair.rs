@@ -48,12 +48,26 @@ impl Store {
         progress: &Progress,
     ) -> Result<Repaired> {
         let mut report = Repaired::default();
-        let traffic = &Traffic::default();
+        let (traffic, mut extents) = (&Traffic::default(), Vec::new());
         for _ in 0..MAX_PASSES {
             let objects = self.catalog.objects("", "", usize::MAX).await?;
             let inventory = &self.inventory().await;
-            let mut jobs: Vec<Job> =
-                objects.iter().flat_map(|object| self.jobs(object, inventory, grace)).collect();
+            let mut jobs = Vec::new();
+            extents.clear();
+            for object in &objects {
+                let own = self.jobs(object, inventory, grace);
+                let is_stripe = |job: &Job| matches!(job.part, Part::Stripe(_));
+                let has_no_manifest = || {
+                    object
+                        .manifest_nodes
+                        .iter()
+                        .all(|&n| inventory.manifest(n, object.id) == Condition::Gone)
+                };
+                match object.is_extent() && (own.iter().any(is_stripe) || has_no_manifest()) {
+                    true => extents.push(object.clone()),
+                    false => jobs.extend(own),
+                }
+            }
             jobs.sort_by_key(|job| job.margin);
             progress.expect(jobs.len());
             (report.unfinished, report.problem) = (0, None);
@@ -76,7 +90,7 @@ impl Store {
                     }
                     Err(error @ StoreError::Catalog(_)) => return Err(error),
                     Err(error) => {
-                        if let StoreError::Lost(_) = error {
+                        if matches!(error, StoreError::Lost(_)) && !job.object.is_extent() {
                             name_key(&mut report.lost_keys, &job.object.key);
                         }
                         Some(error.to_string())
@@ -89,6 +103,8 @@ impl Store {
                 break;
             }
         }
+        // Last, since no data depends on them.
+        self.rebuild_extents(&extents, (traffic, progress), &mut report).await;
         report.moved_bytes = traffic.bytes();
         Ok(report)
     }

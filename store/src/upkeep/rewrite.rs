@@ -62,6 +62,8 @@ pub(super) struct Rewritten {
     pub(super) problem: Option<String>,
     /// The object changed under the job.
     pub(super) is_worth_retrying: bool,
+    /// The given node of a move that it did not take.
+    pub(super) refused_by: Option<NodeId>,
 }
 
 #[derive(Clone, Copy)]
@@ -136,7 +138,11 @@ impl Store {
                     continue;
                 };
                 if let Need::MoveTo(_) = target.need {
-                    return Ok(Rewritten { problem: Some(fault.message), ..done });
+                    return Ok(Rewritten {
+                        problem: Some(fault.message),
+                        refused_by: Some(target.node),
+                        ..done
+                    });
                 }
                 failed.push(target.node);
                 nodes[target.at] = before[target.at];

@@ -18,6 +18,8 @@ pub(super) struct Survey {
     /// Of its stripes, the object's position and the part. An object's manifests make one too.
     pub(super) parts: Vec<(usize, Part)>,
     pub(super) requests: Vec<Request>,
+    /// Parts that could move if they were whole and on nodes that are staying.
+    pub(super) held_back: u64,
 }
 
 impl Store {
@@ -27,6 +29,7 @@ impl Store {
         objects: &[ObjectRecord],
         inventory: &Inventory,
         (sets, slow): (&[ReadSet], &[(NodeId, f64)]),
+        closed: &[NodeId],
     ) -> Survey {
         let (peers, takers) = (self.roster.all(), self.roster.takers());
         let mut ids: Vec<NodeId> = peers.iter().map(|peer| peer.id).collect();
@@ -34,6 +37,7 @@ impl Store {
             let record = peer.state().record.clone();
             Node {
                 is_open: record.state() == NodeState::Active
+                    && !closed.contains(&peer.id)
                     && matches!(inventory.0.get(&peer.id), Some(Ok(_))),
                 zone: record.zone,
                 slowness: slow.iter().find(|slow| slow.0 == peer.id).map_or(1.0, |slow| slow.1),
@@ -44,7 +48,7 @@ impl Store {
         ids.push(ObjectRecord::NOWHERE);
 
         let (mut stripes, mut parts, mut limits) = (Vec::new(), Vec::new(), HashMap::new());
-        let mut first_stripes = HashMap::new();
+        let (mut first_stripes, mut held_back) = (HashMap::new(), 0);
         for (at, object) in objects.iter().enumerate() {
             let mut add = |part, places: Vec<(NodeId, u64)>, conditions: Vec<Condition>, m| {
                 let block = |&(node, bytes): &(NodeId, u64)| Block {
@@ -59,6 +63,9 @@ impl Store {
                 let limit = limits
                     .entry((width, m))
                     .or_insert_with(|| zone_limit(&takers.candidates, width, m));
+                held_back += u64::from(!can_move && !object.is_extent());
+                // An extent belongs with the others of its partition.
+                let can_move = can_move && !object.is_extent();
                 stripes.push(Stripe { blocks, zone_limit: *limit, can_move });
                 parts.push((at, part));
                 parts.len()
@@ -86,6 +93,6 @@ impl Store {
         };
         let requests =
             sets.iter().map(request).filter(|request| !request.reads.is_empty()).collect();
-        Survey { cluster: Cluster { nodes, stripes }, nodes: ids, parts, requests }
+        Survey { cluster: Cluster { nodes, stripes }, nodes: ids, parts, requests, held_back }
     }
 }

@@ -1,8 +1,10 @@
 //! Finding files that nothing refers to: old copies of moved blocks, and leftovers of crashes.
 //!
 //! Files are listed first, processes asked second and the catalog read last. So whoever wrote a
-//! listed file is either still at it, and says so, or has left its outcome in the catalog.
+//! listed file is either still at it, and says so, or has left its outcome in the catalog. They
+//! are then asked again, for readers that began in between and saw a block before it moved.
 
+use std::collections::hash_map::Entry;
 use std::collections::{BTreeMap, HashMap};
 
 use facstore_catalog::{CatalogError, ObjectRecord};
@@ -19,8 +21,10 @@ impl Store {
     pub async fn gc(&self) -> Result<Collected> {
         let mut report = self.collect_garbage().await?;
         let inventory = self.inventory().await;
-        let pinned = self.all_activity().await?.pinned;
+        let mut activity = self.all_activity().await?;
         let references = self.catalog.references().await?;
+        activity.merge(self.all_activity().await?);
+        let pinned = activity.pinned;
         if references.needs_recovery {
             return Err(CatalogError::NeedsRecovery.into());
         }
@@ -39,7 +43,7 @@ impl Store {
             }
         }
 
-        let mut doomed = BTreeMap::<NodeId, Vec<File>>::new();
+        let (mut doomed, mut fenced) = (BTreeMap::<NodeId, Vec<File>>::new(), HashMap::new());
         for (node, name, file) in inventory.files() {
             let id = name.object();
             let in_use_since = pinned.get(&id.to_string());
@@ -47,6 +51,8 @@ impl Store {
                 Some(object) => {
                     in_use_since.is_none_or(|revision| *revision >= object.revision)
                         && self.is_spare_copy(object, node, name, &inventory).await
+                        && (matches!(name, FileName::Partial(..))
+                            || self.fence(object, &mut fenced).await)
                 }
                 None => {
                     unknown(&id)
@@ -69,6 +75,17 @@ impl Store {
             }
         }
         Ok(report)
+    }
+
+    /// Writes the record again, once. A spare copy may be that of a mover which has given up on a
+    /// commit that is still on its way, and this makes that commit lose.
+    async fn fence(&self, object: &ObjectRecord, fenced: &mut HashMap<ObjectId, bool>) -> bool {
+        match fenced.entry(object.id) {
+            Entry::Occupied(outcome) => *outcome.get(),
+            Entry::Vacant(first) => {
+                *first.insert(self.catalog.relocate(object).await.unwrap_or(false))
+            }
+        }
     }
 
     /// Whether a file of a live object is on the wrong node, and the right one has a good copy.

@@ -9,7 +9,7 @@ use tokio::time::{Instant, sleep, timeout};
 use super::gauge::{NOTICEABLE_SECONDS, Verdict};
 use crate::peer::Peer;
 use crate::wire::{Call, MAX_PROBE_BYTES};
-use crate::{Store, Traffic};
+use crate::{Store, Traffic, Workload};
 
 const TICK: Duration = Duration::from_millis(100);
 const LEAST_PROBE_BYTES: u64 = 4 << 10;
@@ -17,6 +17,7 @@ const PROBE_DEADLINE: Duration = Duration::from_secs(3);
 /// A node is slow if it takes this many times longer, in each of this many tries.
 const SLOW: f64 = 3.0;
 const TRIES: usize = 3;
+const FORGETTING: f64 = 1.5;
 /// Blocks are moved only for more, since that costs more.
 const SLOW_ENOUGH_TO_MOVE: f64 = 4.0;
 /// Probes take at most a twentieth of a node's time.
@@ -57,7 +58,8 @@ impl Store {
         let bytes = (4 * replies).clamp(LEAST_PROBE_BYTES, MAX_PROBE_BYTES);
         let mut verdict =
             earlier.unwrap_or(Verdict { bytes, seconds: 0.0, usual_seconds: f64::MAX });
-        verdict.seconds = f64::MAX;
+        // One lucky time of another node must not keep this one slow for good.
+        (verdict.seconds, verdict.usual_seconds) = (f64::MAX, verdict.usual_seconds * FORGETTING);
         let mut is_slow = true;
         for _ in 0..if earlier.is_some() { 1 } else { TRIES } {
             let [own, other] = [suspect, usual].map(|peer| self.time_reply(peer, verdict.bytes));
@@ -99,7 +101,8 @@ impl Store {
     }
 
     /// Each slow node's slowness, measured afresh: one that holds nothing hot gives no samples.
-    pub(crate) async fn find_slow_nodes(&self) -> Vec<(NodeId, f64)> {
+    /// Of this process's own node, only the others can tell.
+    pub(crate) async fn find_slow_nodes(&self, seen: &Workload) -> Vec<(NodeId, f64)> {
         let mut timed = Vec::new();
         for peer in self.remote_peers() {
             timed.push((self.time_reply(&peer, MAX_PROBE_BYTES).await, peer));
@@ -107,7 +110,8 @@ impl Store {
         timed.sort_by(|a, b| a.0.total_cmp(&b.0));
         let usual = timed.get(timed.len().saturating_sub(1) / 2).map_or(0.0, |middle| middle.0);
         let is_slow = |seconds| is_slower(seconds, usual, SLOW_ENOUGH_TO_MOVE);
-        let mut slow = Vec::new();
+        let own = self.own_node().and_then(|own| Some((own, seen.nodes.get(&own)?.slowness)));
+        let mut slow = Vec::from_iter(own.filter(|(_, times)| *times > SLOW_ENOUGH_TO_MOVE));
         for (mut seconds, peer) in timed {
             for _ in 0..TRIES {
                 if is_slow(seconds) {

@@ -139,7 +139,7 @@ impl Store {
             let stored = sources.iter().filter(|(_, bytes)| *bytes > 0);
             let (index, sources): (Vec<usize>, _) =
                 stored.filter_map(|read| Some((read.0, source(*stripe, read)?))).unzip();
-            let needed = (object.code.k() + self.config.late_binding).saturating_sub(free);
+            let needed = object.code.k().saturating_sub(free);
             demands.push(Demand { direct, sources, needed });
             indexes.push(index);
         }
