@@ -1,5 +1,6 @@
 """lineitem on three dimensions: filters, storage, a lost extent and a join, over limited links."""
 
+import statistics
 import time
 from contextlib import ExitStack
 from pathlib import Path
@@ -11,7 +12,7 @@ from harness.network import Network
 from harness.server import last_query, query
 from harness.timing import Query
 
-MEGABITS, ROUNDS = 1000, 5
+MEGABITS, JOIN_MEGABITS, ROUNDS = 1000, [1000, 100], 5
 DIMENSIONS = ["l_partkey", "l_suppkey", "l_shipdate"]
 REVENUE = "sum(l_extendedprice * (1 - l_discount))"
 JOIN = f"select p_brand, {REVENUE} from lineitem join part on l_partkey = p_partkey group by 1"
@@ -33,6 +34,11 @@ def optimize(cluster: Cluster) -> None:
     node.run("optimize", "part", "--dimensions", "p_partkey=lineitem.l_partkey")
 
 
+def bytes_scanned(engine: Facstore, sql: str) -> int:
+    query(engine.connection, sql)
+    return int(last_query(engine.connection)["bytes_scanned"])
+
+
 def filters(engines: dict[str, Facstore], oracle: Peer) -> bool:
     rows, is_met = [], True
     for column in DIMENSIONS:
@@ -47,8 +53,7 @@ def filters(engines: dict[str, Facstore], oracle: Peer) -> bool:
         runs = timing.compare(engines, Query(column, sql), oracle, ROUNDS)
         scanned = []
         for engine in engines.values():
-            query(engine.connection, sql)
-            scanned.append(last_query(engine.connection)["bytes_scanned"])
+            scanned.append(statistics.median(bytes_scanned(engine, sql) for _ in range(ROUNDS)))
         times = [f"{each.p50 * 1e3:.0f} ms" for each in runs.values()]
         rows.append([column, *map(report.size, scanned), f"{scanned[0] / scanned[1]:.0f}x", *times])
         is_met &= scanned[0] >= 20 * scanned[1]
@@ -57,7 +62,8 @@ def filters(engines: dict[str, Facstore], oracle: Peer) -> bool:
     return is_met
 
 
-def join(engines: dict[str, Facstore], oracle: Peer, network: Network) -> bool:
+def join(engines: dict[str, Facstore], oracle: Peer, network: Network, megabits: int) -> bool:
+    network.limit(megabits)
     runs = timing.compare(
         engines, Query("join", JOIN + " order by 1"), oracle, ROUNDS, network.between_peers
     )
@@ -65,7 +71,7 @@ def join(engines: dict[str, Facstore], oracle: Peer, network: Network) -> bool:
     fewer = {name: 1 - moved[SLICED] / moved[name] for name in runs}
     faster = {name: runs[name].p50 / runs[SLICED].p50 for name in runs}
     report.table(
-        "lineitem joined to part, caches off",
+        f"lineitem joined to part at {megabits} Mbit/s, caches off",
         ["Join", "Between nodes", "By partition moves less", "Time", "By partition is faster"],
         (
             [
@@ -91,6 +97,8 @@ def rebuilding(cluster: Cluster) -> bool:
     """By a coordinator of its own, which has read no footer yet."""
     rows, ratios, others = [], [], set(range(len(cluster.nodes)))
     coordinator = cluster.add()
+    # The leader looks for damage when a node joins, and would rebuild the extent a second time.
+    time.sleep(5)
     for column in DIMENSIONS:
         sql = f"select * from system.extents where dimension = '{column}' and \"partition\" = 7"
         (extent,) = cluster[0].query(sql).to_pylist()
@@ -138,5 +146,6 @@ def run(scratch: Path, scale: float) -> bool:
         query(
             shuffled.connection, "set datafusion.optimizer.hash_join_single_partition_threshold = 0"
         )
-        met = [filters(engines, oracle), join({SHUFFLED: shuffled, **engines}, oracle, network)]
-        return rebuilding(cluster) and all(met)
+        met = [filters(engines, oracle), rebuilding(cluster)]
+        met += [join({SHUFFLED: shuffled, **engines}, oracle, network, speed) for speed in JOIN_MEGABITS]
+        return all(met)

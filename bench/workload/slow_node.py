@@ -14,7 +14,7 @@ from harness.timing import Runs
 
 MEGABITS = 1000
 OBJECTS, OBJECT_BYTES, RANGE_BYTES = 18, 6_000_000, 250_000
-ROUNDS, SETTLING_ROUNDS = 200, 10
+ROUNDS, SETTLING_ROUNDS = 100, 10
 TARGET = 2
 SCAN = "select l_comment from lineitem where l_partkey <= 2000"
 
@@ -75,7 +75,7 @@ def run(folder: Path, scale: float) -> bool:
 
     def cells(name: str) -> list[str]:
         base, p99s = healthy[name].p99, [phase[name].p99 for phase in phases]
-        return [f"{base * 1e3:.0f} ms", *(f"{t * 1e3:.0f} ms ({t / base:.2f}x)" for t in p99s)]
+        return [f"{base * 1e3:.0f} ms (median {healthy[name].p50 * 1e3:.0f})", *(f"{t * 1e3:.0f} ms ({t / base:.2f}x)" for t in p99s)]
 
     header = ["Request", "Healthy", f"Slowed: worst of the first {SETTLING_ROUNDS}", "Slowed"]
     report.table(

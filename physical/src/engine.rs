@@ -29,6 +29,7 @@ use crate::running::{Running, joined};
 use crate::scan::Footers;
 use crate::select::{Selection, select};
 use crate::settings::Settings;
+use crate::spill_share::SpillShare;
 use crate::sql::{self, CATALOG_NAME, Kind, Planned, Tables};
 use crate::write::{self, Ingest};
 use crate::{Limits, Optimize, Optimized, Refusal, Suggestion, copies, distributed, rules};
@@ -37,6 +38,8 @@ use crate::{Limits, Optimize, Optimized, Refusal, Suggestion, copies, distribute
 const STACK_BYTES: usize = 128 << 20;
 /// With less for each partition, one sort that merges its spills can starve the others.
 const PARTITION_BYTES: usize = 64 << 20;
+/// One of so many parts of the memory is kept from sorts and groupings. Scans read ahead half that.
+const UNSPILLED_PARTS: usize = 8;
 
 /// Planning a scan mostly waits, for manifests or for a listing.
 const SCANS_PLANNED_AT_ONCE: usize = 16;
@@ -97,8 +100,9 @@ impl Engine {
             .set_usize("datafusion.execution.planning_concurrency", SCANS_PLANNED_AT_ONCE)
             .with_option_extension(Options::default())
             .set_bool("datafusion.optimizer.enable_aggregate_dynamic_filter_pushdown", false);
-        let pool =
-            TrackConsumersPool::new(FairSpillPool::new(limits.memory_bytes), NonZero::<usize>::MIN);
+        let fair = Arc::new(FairSpillPool::new(limits.memory_bytes));
+        let pool = SpillShare::new(fair, limits.memory_bytes - limits.memory_bytes / UNSPILLED_PARTS);
+        let pool = TrackConsumersPool::new(pool, NonZero::<usize>::MIN);
         let environment = RuntimeEnvBuilder::new()
             .with_memory_pool(Arc::new(pool))
             .with_temp_file_path(&limits.spill_dir)

@@ -26,6 +26,7 @@ mod scan;
 mod select;
 mod settings;
 mod slices;
+mod spill_share;
 mod sql;
 mod system;
 mod table;

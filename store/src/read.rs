@@ -63,6 +63,10 @@ impl StripeRead<'_> {
         let peer = self.store.roster.get(self.place(index).0);
         let direct = async { self.direct(index).await.ok() };
         let detour = async { Ok(self.rebuild(&[index]).await?.swap_remove(0)) };
+        // Without parity, a race would only read the same block twice.
+        if self.object.code.m() == 0 {
+            return if let Some(bytes) = direct.await { Ok(bytes) } else { detour.await };
+        }
         let size = (self.len(index), &self.store.roster.link);
         self.store.hedging.race(peer.as_deref(), size, direct, detour).await
     }

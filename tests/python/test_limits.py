@@ -98,3 +98,17 @@ def test_long_and_deep_sql(server, parquet):
     sums = "select n from t where n" + " + 1" * 600 + " > 2000"
     for sql in [in_list, ors, sums]:
         assert rows(server.query(sql)) == [(5000,)]
+
+
+def test_one_sort_leaves_room_for_the_scan_that_feeds_it(tmp_path, parquet):
+    # Small row groups fill the sort to the brim, and a large one comes when it is full.
+    text = [f"{n * 7919 % 1_000_003:0200}" for n in range(20_000)]
+    small = parquet("1", {"s": text[:500] * 8}, row_group_size=500, use_dictionary=False)
+    large = parquet("2", {"s": text[:12_000]}, use_dictionary=False, compression="none")
+    with Server(tmp_path / "store", "--memory-limit", "48MB") as server:
+        for number in range(30):
+            server.run("put", [small, small, large][number % 3], "--key", f"public/t/{number}")
+        with server.connect() as connection:
+            query(connection, "set datafusion.execution.target_partitions = 1")
+            found = query(connection, "select s from t order by s")["s"].to_pylist()
+        assert found == sorted(text[:500] * 160 + text[:12_000] * 10)

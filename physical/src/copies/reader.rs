@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
 use datafusion::common::{DFSchema, Result, internal_datafusion_err};
-use datafusion::execution::SendableRecordBatchStream;
+use datafusion::execution::runtime_env::RuntimeEnv;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::logical_expr::{Expr, lit};
 use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_expr::{LexOrdering, PhysicalSortExpr};
@@ -20,8 +21,12 @@ use crate::filter::Filter;
 use crate::formula;
 use crate::options::{Mode, Options};
 use crate::scan::{Counters, Scan, ScanExec, ScanRequest};
+use crate::spill_share::SpillShare;
 use crate::table::with_row_number;
 
+/// A sort takes one of so many parts of the memory, and leaves the others to queries.
+const SORT_PARTS: usize = 4;
+const LEAST_SORT_BYTES: usize = 64 << 20;
 const PARTITION: &str = "facstore partition";
 const BUCKET: &str = "facstore bucket";
 
@@ -109,6 +114,10 @@ impl Reader {
         let order =
             LexOrdering::new((projection.len()..projection.len() + 2).chain(positions).map(key));
         let order = order.ok_or_else(|| internal_datafusion_err!("no sort keys"))?;
-        self.run(SortExec::new(order, Arc::new(rows)))
+        let mut runtime = RuntimeEnv::clone(self.shared.base.runtime_env());
+        let bytes = (self.shared.limits.memory_bytes / SORT_PARTS).max(LEAST_SORT_BYTES);
+        runtime.memory_pool = Arc::new(SpillShare::new(runtime.memory_pool, bytes));
+        let context = TaskContext::from(&self.shared.base).with_runtime(Arc::new(runtime));
+        SortExec::new(order, Arc::new(rows)).execute(0, Arc::new(context))
     }
 }

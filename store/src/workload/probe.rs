@@ -17,7 +17,8 @@ const PROBE_DEADLINE: Duration = Duration::from_secs(3);
 /// A node is slow if it takes this many times longer, in each of this many tries.
 const SLOW: f64 = 3.0;
 const TRIES: usize = 3;
-const FORGETTING: f64 = 1.5;
+const STILL_SLOW: f64 = 2.0;
+const FORGETTING: f64 = 1.1;
 /// Blocks are moved only for more, since that costs more.
 const SLOW_ENOUGH_TO_MOVE: f64 = 4.0;
 /// Probes take at most a twentieth of a node's time.
@@ -59,16 +60,15 @@ impl Store {
         let mut verdict =
             earlier.unwrap_or(Verdict { bytes, seconds: 0.0, usual_seconds: f64::MAX });
         // One lucky time of another node must not keep this one slow for good.
-        (verdict.seconds, verdict.usual_seconds) = (f64::MAX, verdict.usual_seconds * FORGETTING);
-        let mut is_slow = true;
-        for _ in 0..if earlier.is_some() { 1 } else { TRIES } {
+        verdict.usual_seconds *= FORGETTING;
+        let (mut is_slow, mut tries) = (earlier.is_some(), 0);
+        // It takes that many in a row to change the verdict, either way.
+        while tries == 0 || (is_slow != earlier.is_some() && tries < TRIES) {
             let [own, other] = [suspect, usual].map(|peer| self.time_reply(peer, verdict.bytes));
-            verdict.seconds = verdict.seconds.min(own.await);
+            verdict.seconds = own.await;
             verdict.usual_seconds = verdict.usual_seconds.min(other.await);
-            is_slow = is_slower(verdict.seconds, verdict.usual_seconds, SLOW);
-            if !is_slow {
-                break;
-            }
+            let times = if earlier.is_some() { STILL_SLOW } else { SLOW };
+            (is_slow, tries) = (is_slower(verdict.seconds, verdict.usual_seconds, times), tries + 1);
         }
         if is_slow != earlier.is_some() {
             let times = (verdict.seconds / verdict.usual_seconds).round();
@@ -80,7 +80,7 @@ impl Store {
             );
         }
         let pause = if is_slow { PAUSE_IF_SLOW } else { PAUSE_IF_CLEARED };
-        let spent = began.elapsed().div_f64(if earlier.is_some() { 1.0 } else { TRIES as f64 });
+        let spent = began.elapsed().div_f64(tries as f64);
         let mut gauges = gauges.lock();
         let gauge = gauges.entry(suspect.id).or_default();
         (gauge.verdict, gauge.is_of_interest) = (is_slow.then_some(verdict), false);
