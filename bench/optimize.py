@@ -147,5 +147,7 @@ def run(scratch: Path, scale: float) -> bool:
             shuffled.connection, "set datafusion.optimizer.hash_join_single_partition_threshold = 0"
         )
         met = [filters(engines, oracle), rebuilding(cluster)]
-        met += [join({SHUFFLED: shuffled, **engines}, oracle, network, speed) for speed in JOIN_MEGABITS]
+        met += [
+            join({SHUFFLED: shuffled, **engines}, oracle, network, speed) for speed in JOIN_MEGABITS
+        ]
         return all(met)

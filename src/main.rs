@@ -3,16 +3,13 @@
 mod arguments;
 mod commands;
 mod configuration;
+mod logging;
 mod progress;
 mod rows;
 mod text;
 
-use std::io::{ErrorKind, IsTerminal, Write};
+use std::io::{ErrorKind, Write};
 use std::process::ExitCode;
-
-use tracing_subscriber::EnvFilter;
-use tracing_subscriber::filter::filter_fn;
-use tracing_subscriber::prelude::*;
 
 /// The system allocator hands large buffers back to the kernel, and pays page faults for each new one.
 #[global_allocator]
@@ -47,18 +44,7 @@ fn main() -> ExitCode {
 #[inline(never)]
 fn run() -> anyhow::Result<()> {
     let cli = configuration::parse()?;
-    let wanted = EnvFilter::try_new(cli.log.as_deref().unwrap_or(cli.command.default_log()))?;
-    // Below this level, HTTP libraries log headers, and so passwords and tokens. `s3s` logs whole
-    // requests, and takes each missing key for an error.
-    let is_safe = filter_fn(|event| {
-        let is_quiet = *event.level() <= tracing::Level::INFO && !event.target().starts_with("s3s");
-        event.target().starts_with("facstore") || is_quiet
-    });
-    let lines = tracing_subscriber::fmt::layer()
-        .with_writer(std::io::stderr)
-        .with_ansi(std::io::stderr().is_terminal())
-        .with_target(false);
-    tracing_subscriber::registry().with(wanted).with(is_safe).with(lines).init();
+    logging::start(&cli)?;
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .thread_stack_size(STACK_BYTES)
         .enable_all()

@@ -43,7 +43,7 @@ class Server:
         self.env = environment(env)
         self.prefix = list(prefix)
         self.log = data.with_name(data.name + ".log")
-        self.url = self.s3_url = ""
+        self.url = self.s3_url = self.http_url = ""
         self.start()
 
     def start(self) -> None:
@@ -63,6 +63,8 @@ class Server:
             line = stdout.readline() if ready else ""
             if line and "--s3-listen" in self.flags:
                 self.s3_url = stdout.readline().split()[-1]
+            if line and "--http-listen" in self.flags:
+                self.http_url = stdout.readline().split()[-1]
         if "listening on" not in line:
             self.kill()
             raise RuntimeError(f"the server did not start:\n{self.log.read_text()}")

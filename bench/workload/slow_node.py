@@ -75,7 +75,10 @@ def run(folder: Path, scale: float) -> bool:
 
     def cells(name: str) -> list[str]:
         base, p99s = healthy[name].p99, [phase[name].p99 for phase in phases]
-        return [f"{base * 1e3:.0f} ms (median {healthy[name].p50 * 1e3:.0f})", *(f"{t * 1e3:.0f} ms ({t / base:.2f}x)" for t in p99s)]
+        return [
+            f"{base * 1e3:.0f} ms (median {healthy[name].p50 * 1e3:.0f})",
+            *(f"{t * 1e3:.0f} ms ({t / base:.2f}x)" for t in p99s),
+        ]
 
     header = ["Request", "Healthy", f"Slowed: worst of the first {SETTLING_ROUNDS}", "Slowed"]
     report.table(

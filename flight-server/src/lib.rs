@@ -35,7 +35,8 @@ use tonic::codegen::http;
 use tonic::transport::ServerTlsConfig;
 use tower::util::MapRequestLayer;
 
-pub use auth::{Auth, Role, Users};
+pub use auth::{Auth, Identity, Role, Users};
+pub use status::{engine as engine_status, storage as storage_status};
 
 /// Above the 16 MiB that ADBC sends by default.
 const MAX_MESSAGE_BYTES: usize = 64 << 20;

@@ -1,7 +1,5 @@
 //! `optimize`, and its suggestions.
 
-use std::sync::Arc;
-
 use bytes::Bytes;
 use facstore_catalog::TableName;
 use facstore_client::protocol::{self, OptimizeReport};
@@ -44,7 +42,7 @@ impl Server {
             super_extent_bytes: asked.super_extent_bytes,
             is_dry_run: asked.dry_run,
         };
-        let (engine, progress) = (self.engine.clone(), Arc::<Progress>::default());
+        let (engine, progress) = (self.engine.clone(), Progress::default());
         Ok(updates(progress.clone(), async move {
             let done = engine.optimize(&caller, request, progress).await.map_err(status::engine)?;
             let mut report = OptimizeReport::default();

@@ -99,7 +99,7 @@ impl Handle {
             },
             settings: session.settings().clone(),
             caller: session.caller(),
-            ticket: None,
+            ..Request::default()
         })
     }
 }

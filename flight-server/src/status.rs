@@ -33,7 +33,7 @@ pub(crate) fn internal(message: impl Display) -> Status {
     status(Code::Internal, message)
 }
 
-pub(crate) fn storage(error: impl Into<StoreError>) -> Status {
+pub fn storage(error: impl Into<StoreError>) -> Status {
     let error = error.into();
     let code = match &error {
         StoreError::Unavailable(_) => Code::Unavailable,
@@ -65,7 +65,7 @@ pub(crate) fn storage(error: impl Into<StoreError>) -> Status {
     status(code, error)
 }
 
-pub(crate) fn engine(error: DataFusionError) -> Status {
+pub fn engine(error: DataFusionError) -> Status {
     for cause in std::iter::successors(Some(&error as &dyn Error), |error| (*error).source()) {
         if let Some(stored) = cause.downcast_ref::<StoreError>() {
             return storage(stored.clone());

@@ -19,7 +19,7 @@ const PROGRESS_EVERY: Duration = Duration::from_millis(250);
 impl Server {
     pub(crate) fn compact(&self, Compact { table }: Compact, caller: Caller) -> Replies<Bytes> {
         let engine = self.engine.clone();
-        updates(Arc::default(), async move {
+        updates(Progress::default(), async move {
             let mut report = CompactReport::default();
             report.merged_objects = engine.compact(&caller, table).await.map_err(status::engine)?;
             Ok(report)
@@ -79,18 +79,18 @@ impl Server {
         })
     }
 
-    fn job<R, F>(&self, start: impl FnOnce(Arc<Store>, Arc<Progress>) -> F) -> Replies<Bytes>
+    fn job<R, F>(&self, start: impl FnOnce(Arc<Store>, Progress) -> F) -> Replies<Bytes>
     where
         R: serde::Serialize + Send + 'static,
         F: Future<Output = Result<R, StoreError>> + Send + 'static,
     {
-        let progress = Arc::<Progress>::default();
+        let progress = Progress::default();
         updates(progress.clone(), start(self.store.clone(), progress).map_err(status::storage))
     }
 }
 
 pub(crate) fn updates<R: serde::Serialize + Send + 'static>(
-    progress: Arc<Progress>,
+    progress: Progress,
     work: impl Future<Output = crate::Result<R>> + Send + 'static,
 ) -> Replies<Bytes> {
     let updates = stream::unfold(Some((work.boxed(), progress)), |running| async {

@@ -49,12 +49,6 @@ pub struct Caller {
     pub is_admin: bool,
 }
 
-impl Caller {
-    pub(crate) fn owns(&self, query: &Query) -> bool {
-        self.is_admin || self.name == query.user
-    }
-}
-
 type Snapshot = (Arc<Table>, Arc<Pin>);
 /// Each is found once, by whoever asks first.
 type Memo<K, V> = Mutex<HashMap<K, Arc<OnceCell<V>>>>;

@@ -2,6 +2,8 @@
 
 use std::num::NonZero;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::{DataType, SchemaRef};
@@ -32,21 +34,18 @@ use crate::settings::Settings;
 use crate::spill_share::SpillShare;
 use crate::sql::{self, CATALOG_NAME, Kind, Planned, Tables};
 use crate::write::{self, Ingest};
-use crate::{Limits, Optimize, Optimized, Refusal, Suggestion, copies, distributed, rules};
+use crate::{Limits, Optimize, Optimized, Refusal, copies, distributed, rules};
 
 /// Planning recurses over expressions.
 const STACK_BYTES: usize = 128 << 20;
 /// With less for each partition, one sort that merges its spills can starve the others.
 const PARTITION_BYTES: usize = 64 << 20;
-/// One of so many parts of the memory is kept from sorts and groupings. Scans read ahead half that.
-const UNSPILLED_PARTS: usize = 8;
-
 /// Planning a scan mostly waits, for manifests or for a listing.
 const SCANS_PLANNED_AT_ONCE: usize = 16;
 
 #[derive(Debug)]
 pub struct Engine {
-    shared: Arc<Shared>,
+    pub(crate) shared: Arc<Shared>,
     /// Other nodes are served until this is dropped.
     _peers: Arc<Peers>,
     /// `None` only while being dropped.
@@ -62,6 +61,8 @@ pub struct Request {
     pub caller: Caller,
     /// What [`Engine::cancel`] will know it by.
     pub ticket: Option<u64>,
+    /// Notes what becomes of each chunk, for [`Engine::take_traces`].
+    pub is_traced: bool,
 }
 
 /// What a statement takes and gives, found without running it.
@@ -101,7 +102,7 @@ impl Engine {
             .with_option_extension(Options::default())
             .set_bool("datafusion.optimizer.enable_aggregate_dynamic_filter_pushdown", false);
         let fair = Arc::new(FairSpillPool::new(limits.memory_bytes));
-        let pool = SpillShare::new(fair, limits.memory_bytes - limits.memory_bytes / UNSPILLED_PARTS);
+        let pool = SpillShare::new(fair, limits.memory_bytes);
         let pool = TrackConsumersPool::new(pool, NonZero::<usize>::MIN);
         let environment = RuntimeEnvBuilder::new()
             .with_memory_pool(Arc::new(pool))
@@ -147,6 +148,7 @@ impl Engine {
 
     pub async fn execute(&self, request: Request) -> Result<Outcome> {
         let running = self.begin(&request.sql, &request.caller, request.ticket)?;
+        running.context.query.is_traced.store(request.is_traced, Ordering::Relaxed);
         self.spawn(async move {
             Ok(match running.run(execute(&running.context, &request)).await? {
                 Outcome::Rows(batches) => Outcome::Rows(running.stream(batches)),
@@ -188,7 +190,7 @@ impl Engine {
         &self,
         caller: &Caller,
         request: Optimize,
-        progress: Arc<Progress>,
+        progress: Progress,
     ) -> Result<Optimized> {
         if !caller.may_write {
             return Err(Refusal::ReadOnly(caller.name.clone()).into());
@@ -196,27 +198,10 @@ impl Engine {
         let running =
             self.begin(&format!("-- optimize {:?}", request.table.to_string()), caller, None)?;
         self.spawn(async move {
-            let outcome = copies::optimize(&running.context, &request, &progress).await;
-            outcome
-                .inspect(|done| running.finish(done.rows))
-                .inspect_err(|error| running.context.query.fail(error))
+            let work = copies::optimize(&running.context, &request, &progress);
+            running.run_for(Duration::MAX, work).await.inspect(|done| running.finish(done.rows))
         })
         .await
-    }
-
-    /// From those of this node's recent queries that the caller may see.
-    pub fn suggest(&self, caller: &Caller) -> Vec<Suggestion> {
-        let mut recent = self.shared.log.recent();
-        recent.retain(|query| caller.owns(query));
-        copies::suggest(&recent)
-    }
-
-    /// Says whether a statement with this ticket was running here.
-    pub fn cancel(&self, ticket: u64) -> bool {
-        let mut running = self.shared.log.recent();
-        running.retain(|query| query.ticket == Some(ticket) && query.end.get().is_none());
-        running.iter().for_each(|query| query.cancel());
-        !running.is_empty()
     }
 
     /// Fails for settings that SET would refuse.

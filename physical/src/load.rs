@@ -16,7 +16,7 @@ use moka::sync::Cache;
 use crate::column::{Column, ColumnId, Pages, Source};
 use crate::context::Shared;
 use crate::external;
-use crate::scan::{Counter, Counters, Origin};
+use crate::scan::{Counters, Fate, Origin};
 
 /// One chunk may take this share of the cache.
 const LARGEST_ENTRY_SHARE: u64 = 4;
@@ -92,13 +92,13 @@ impl Loader<'_> {
                     if self.shared.store.is_embedded() && !(is_near || has_it || self.is_in_cloud())
                     {
                         self.counters.traffic.add(column.stored_bytes(rows));
-                        self.counters.add(Counter::ChunksFetched, column.leaves.len() as u64);
+                        self.counters.note(self.id, column, Fate::Fetched);
                     }
                     sources.insert(id, source);
                 }
                 None if is_near => near.push((id, column)),
                 None => {
-                    self.counters.add(Counter::ChunksFetched, column.leaves.len() as u64);
+                    self.counters.note(self.id, column, Fate::Fetched);
                     far.push((id, column));
                 }
             }
@@ -125,7 +125,7 @@ impl Loader<'_> {
     fn cached(&self, column: &Column) -> Option<Source> {
         let (source, _) =
             self.uses_cache.then(|| self.shared.chunks.chunks.get(&self.key(column)))??;
-        self.counters.add(Counter::CacheHits, 1);
+        self.counters.note(self.id, column, Fate::Cached);
         Some(source)
     }
 

@@ -1,31 +1,79 @@
 //! The recent statements of this coordinator.
 
 use std::collections::VecDeque;
+use std::fmt;
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::{Duration, Instant, SystemTime};
 
 use tokio::sync::watch;
 
+use crate::Caller;
 use crate::copies::Uses;
-use crate::scan::{Counter, Counters};
+use crate::scan::{Counter, Counters, ScanTrace};
 
 const KEPT_QUERIES: usize = 1000;
 const KEPT_TEXT_BYTES: usize = 16 << 10;
 
 #[derive(Debug, Default)]
-pub(crate) struct QueryLog(Mutex<(u64, VecDeque<Arc<Query>>)>);
+pub(crate) struct QueryLog {
+    /// With the last number given out.
+    recent: Mutex<(u64, VecDeque<Arc<Query>>)>,
+    pub(crate) observer: OnceLock<Observer>,
+}
+
+/// Hears of each listed statement as it ends.
+#[derive(Clone)]
+pub(crate) struct Observer(pub(crate) Arc<dyn Fn(&QueryInfo) + Send + Sync>);
+
+impl fmt::Debug for Observer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Observer")
+    }
+}
+
+/// Random, so that it means one statement in the logs of all nodes.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct QueryId(pub(crate) u64);
+
+impl fmt::Display for QueryId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:016x}", self.0)
+    }
+}
+
+/// A statement as of one moment.
+#[derive(Clone, Debug)]
+pub struct QueryInfo {
+    /// Counts up on its coordinator.
+    pub id: u64,
+    pub query_id: String,
+    pub user: String,
+    pub sql: String,
+    /// `running`, `finished`, `failed` or `cancelled`.
+    pub state: &'static str,
+    pub started_at: SystemTime,
+    pub duration: Duration,
+    pub rows: Option<u64>,
+    pub error: Option<String>,
+    /// The sums over its scans, always under the same names.
+    pub figures: Vec<(&'static str, u64)>,
+}
 
 #[derive(Debug)]
 pub(crate) struct Query {
     pub(crate) id: u64,
-    pub(crate) sql: String,
-    pub(crate) user: String,
+    query_id: QueryId,
+    sql: String,
+    user: String,
     /// What a client names to cancel it.
     pub(crate) ticket: Option<u64>,
-    pub(crate) started_at: SystemTime,
+    started_at: SystemTime,
     started: Instant,
     scans: Mutex<Vec<Arc<Counters>>>,
     uses: Mutex<Uses>,
+    pub(crate) is_traced: AtomicBool,
+    observer: Option<Observer>,
     is_cancelled: watch::Sender<bool>,
     pub(crate) end: OnceLock<(Duration, End)>,
 }
@@ -51,13 +99,14 @@ fn shortened(text: &str) -> String {
 
 impl QueryLog {
     pub(crate) fn add(&self, sql: &str, user: &str, ticket: Option<u64>) -> Arc<Query> {
-        let (last_id, recent) = &mut *lock(&self.0);
+        let (last_id, recent) = &mut *lock(&self.recent);
         *last_id += 1;
         let query = Arc::new(Query {
             id: *last_id,
             sql: shortened(sql),
             user: user.into(),
             ticket,
+            observer: self.observer.get().cloned(),
             ..Query::unlisted()
         });
         if recent.len() >= KEPT_QUERIES {
@@ -69,8 +118,15 @@ impl QueryLog {
         query
     }
 
+    /// Admins see all, and others their own.
+    pub(crate) fn seen_by(&self, caller: &Caller) -> Vec<Arc<Query>> {
+        let mut recent = self.recent();
+        recent.retain(|query| caller.is_admin || caller.name == query.user);
+        recent
+    }
+
     pub(crate) fn recent(&self) -> Vec<Arc<Query>> {
-        lock(&self.0).1.iter().cloned().collect()
+        lock(&self.recent).1.iter().cloned().collect()
     }
 }
 
@@ -79,6 +135,9 @@ impl Query {
     pub(crate) fn unlisted() -> Self {
         Self {
             id: 0,
+            query_id: QueryId(uuid::Uuid::new_v4().as_u64_pair().1),
+            is_traced: false.into(),
+            observer: None,
             sql: String::new(),
             user: String::new(),
             ticket: None,
@@ -98,6 +157,7 @@ impl Query {
     }
 
     pub(crate) fn add_scan(&self, counters: Arc<Counters>) {
+        counters.query.get_or_init(|| self.query_id);
         lock(&self.scans).push(counters);
     }
 
@@ -133,18 +193,37 @@ impl Query {
 
     /// Only the first call counts. The text is not logged, as it may hold private values.
     pub(crate) fn end(&self, end: End) {
-        self.end.get_or_init(|| {
-            let duration = self.started.elapsed();
-            if self.id > 0 {
-                tracing::debug!(
-                    id = self.id,
-                    user = self.user,
-                    ?duration,
-                    finished = matches!(end, End::Finished { .. }),
-                    "statement ended"
-                );
-            }
-            (duration, end)
-        });
+        if self.end.set((self.started.elapsed(), end)).is_ok() && self.id > 0 {
+            let info = self.info();
+            let QueryInfo { id, query_id, user, state, duration, .. } = &info;
+            tracing::debug!(query = %query_id, id, user, state, ?duration, "statement ended");
+            self.observer.iter().for_each(|observer| observer.0(&info));
+        }
+    }
+
+    pub(crate) fn info(&self) -> QueryInfo {
+        let (state, rows, error) = match self.end.get().map(|(_, end)| end) {
+            None => ("running", None, None),
+            Some(End::Finished { rows }) => ("finished", Some(*rows), None),
+            Some(End::Failed(error)) => ("failed", None, Some(error.clone())),
+            Some(End::Cancelled) => ("cancelled", None, None),
+        };
+        QueryInfo {
+            id: self.id,
+            query_id: self.query_id.to_string(),
+            user: self.user.clone(),
+            sql: self.sql.clone(),
+            state,
+            started_at: self.started_at,
+            duration: self.duration(),
+            rows,
+            error,
+            figures: Counter::ALL.map(|(counter, name)| (name, self.total(counter))).into(),
+        }
+    }
+
+    /// They are given once, so that the log does not keep them.
+    pub(crate) fn take_traces(&self) -> Vec<ScanTrace> {
+        lock(&self.scans).iter().filter_map(|scan| scan.tracer.get()?.take()).collect()
     }
 }

@@ -1,6 +1,7 @@
 //! A statement while it runs: its slot, its deadline and its entry in the log.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::tree_node::TreeNode;
@@ -40,7 +41,15 @@ impl Running {
 
     /// Runs a part of the statement until it ends, is cancelled or is out of time.
     pub(crate) async fn run<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
-        let (query, timeout) = (&self.context.query, self.context.shared.limits.timeout);
+        self.run_for(self.context.shared.limits.timeout, work).await
+    }
+
+    pub(crate) async fn run_for<T>(
+        &self,
+        timeout: Duration,
+        work: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
+        let query = &self.context.query;
         let outcome = tokio::select! {
             biased;
             () = query.cancelled() => {

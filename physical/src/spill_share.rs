@@ -7,19 +7,25 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use datafusion::common::{Result, resources_err};
-use datafusion::execution::memory_pool::{MemoryConsumer, MemoryLimit, MemoryPool, MemoryReservation};
+use datafusion::execution::memory_pool::{
+    MemoryConsumer, MemoryLimit, MemoryPool, MemoryReservation,
+};
+
+/// Of so many parts, one stays free. Scans read ahead half that.
+const PARTS: usize = 8;
 
 #[derive(Debug)]
 pub(crate) struct SpillShare {
     pool: Arc<dyn MemoryPool>,
-    /// They get equal parts of it.
     bytes: usize,
+    /// Held by those that cannot spill. The others get equal parts of most of the rest.
+    unspilled: AtomicUsize,
     spillers: AtomicUsize,
 }
 
 impl SpillShare {
     pub(crate) fn new(pool: Arc<dyn MemoryPool>, bytes: usize) -> Self {
-        Self { pool, bytes, spillers: 0.into() }
+        Self { pool, bytes, unspilled: 0.into(), spillers: 0.into() }
     }
 }
 
@@ -46,18 +52,24 @@ impl MemoryPool for SpillShare {
 
     fn grow(&self, reservation: &MemoryReservation, additional: usize) {
         self.pool.grow(reservation, additional);
+        self.unspilled.fetch_add(unspilled(reservation, additional), Ordering::Relaxed);
     }
 
     fn shrink(&self, reservation: &MemoryReservation, bytes: usize) {
         self.pool.shrink(reservation, bytes);
+        self.unspilled.fetch_sub(unspilled(reservation, bytes), Ordering::Relaxed);
     }
 
     fn try_grow(&self, reservation: &MemoryReservation, additional: usize) -> Result<()> {
-        let (consumer, part) = (reservation.consumer(), self.bytes / self.spillers.load(Ordering::Relaxed).max(1));
+        let rest = self.bytes.saturating_sub(self.unspilled.load(Ordering::Relaxed));
+        let part = (rest - rest / PARTS) / self.spillers.load(Ordering::Relaxed).max(1);
+        let consumer = reservation.consumer();
         if consumer.can_spill() && reservation.size() + additional > part {
             return resources_err!("{} may hold {part} bytes", consumer.name());
         }
-        self.pool.try_grow(reservation, additional)
+        self.pool.try_grow(reservation, additional)?;
+        self.unspilled.fetch_add(unspilled(reservation, additional), Ordering::Relaxed);
+        Ok(())
     }
 
     fn reserved(&self) -> usize {
@@ -67,4 +79,8 @@ impl MemoryPool for SpillShare {
     fn memory_limit(&self) -> MemoryLimit {
         self.pool.memory_limit()
     }
+}
+
+fn unspilled(reservation: &MemoryReservation, bytes: usize) -> usize {
+    if reservation.consumer().can_spill() { 0 } else { bytes }
 }

@@ -141,7 +141,7 @@ impl TableProvider for StoredTable {
         if self.has_copies() {
             exec = cheapest(&self.snapshot, exec).await?;
         }
-        self.context.query.add_scan(exec.scan.counters.clone());
+        exec.count_towards(&self.context.query);
         Ok(Arc::new(exec))
     }
 }

@@ -1,24 +1,11 @@
-//! Connections, TLS, and the bounds that `s3s` leaves to its user.
-
-use std::convert::Infallible;
-use std::sync::Arc;
-use std::time::Duration;
+//! The bounds that `s3s` leaves to its user.
 
 use ::http::{HeaderValue, Method, Request, StatusCode, header};
+use facstore_http_listener::Listener;
 use futures::FutureExt;
 use hyper::body::Incoming;
-use hyper::server::conn::http1;
-use hyper_util::rt::{TokioIo, TokioTimer};
-use hyper_util::server::graceful::{GracefulShutdown, Watcher};
 use s3s::service::{S3Service, S3ServiceBuilder};
 use s3s::{Body, HttpResponse};
-use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpListener;
-use tokio::sync::Semaphore;
-use tokio_rustls::TlsAcceptor;
-use tokio_rustls::rustls::pki_types::pem::PemObject;
-use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use tokio_rustls::rustls::{ServerConfig, crypto};
 
 use crate::Gateway;
 use crate::body::Backlog;
@@ -26,89 +13,20 @@ use crate::buckets::SchemaNames;
 use crate::error::{internal, unsupported};
 use crate::patience::{kept_alive, may_take_long};
 
-/// For a handshake or a request's head. It also ends idle connections, as S3 does.
-const HEAD_TIMEOUT: Duration = Duration::from_secs(30);
-/// Accepting fails while the process is out of file handles.
-const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
-
-pub type TlsError = Box<dyn std::error::Error + Send + Sync>;
-
-#[derive(Clone)]
-pub struct Tls(TlsAcceptor);
-
-impl Tls {
-    pub fn from_pem(chain: &str, key: &str) -> Result<Self, TlsError> {
-        let chain = CertificateDer::pem_slice_iter(chain.as_bytes()).collect::<Result<_, _>>()?;
-        #[expect(
-            deprecated,
-            reason = "the Flight SQL listener uses ring too, and it needs no cmake"
-        )]
-        let provider = crypto::ring::default_provider();
-        let config = ServerConfig::builder_with_provider(provider.into())
-            .with_safe_default_protocol_versions()?
-            .with_no_client_auth()
-            .with_single_cert(chain, PrivateKeyDer::from_pem_slice(key.as_bytes())?)?;
-        Ok(Self(Arc::new(config).into()))
-    }
-}
-
 impl Gateway {
-    /// Serves until `stop` completes and the requests in progress have ended. Connections past
-    /// the bound wait to be accepted.
-    pub async fn serve(
-        self,
-        listener: TcpListener,
-        tls: Option<Tls>,
-        max_connections: usize,
-        stop: impl Future<Output = ()>,
-    ) {
+    /// Serves until `stop` completes and the requests in progress have ended.
+    pub async fn serve(self, listener: Listener, stop: impl Future<Output = ()>) {
         let mut builder = S3ServiceBuilder::new(self.clone());
         builder.set_auth(self.clone());
         builder.set_access(self.clone());
         builder.set_host(self.clone());
         builder.set_validation(SchemaNames);
-        let (service, shutdown) = (builder.build(), GracefulShutdown::new());
-        let places = Arc::new(Semaphore::new(max_connections));
-        let accepting = async {
-            loop {
-                let place = places.clone().acquire_owned().await;
-                let Ok((socket, _)) = listener.accept().await else {
-                    tokio::time::sleep(ACCEPT_PAUSE).await;
-                    continue;
-                };
-                let (service, watcher, tls) = (service.clone(), shutdown.watcher(), tls.clone());
-                tokio::spawn(async move {
-                    let _place = place;
-                    socket.set_nodelay(true).ok()?;
-                    let Some(Tls(tls)) = tls else {
-                        return converse(socket, service, watcher).await;
-                    };
-                    let secured = tokio::time::timeout(HEAD_TIMEOUT, tls.accept(socket)).await;
-                    converse(secured.ok()?.ok()?, service, watcher).await
-                });
-            }
-        };
+        let service = builder.build();
         tokio::select! {
-            () = stop => {}
-            () = accepting => {}
+            () = listener.serve(move |request, _| respond(service.clone(), request), stop) => {}
             () = self.keep_sweeping() => {}
         }
-        shutdown.shutdown().await;
     }
-}
-
-/// `None` if the connection broke, which only its client needs to know.
-async fn converse(
-    socket: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
-    service: S3Service,
-    watcher: Watcher,
-) -> Option<()> {
-    let handle = move |request| respond(service.clone(), request).map(Ok::<_, Infallible>);
-    let connection = http1::Builder::new()
-        .timer(TokioTimer::new())
-        .header_read_timeout(HEAD_TIMEOUT)
-        .serve_connection(TokioIo::new(socket), hyper::service::service_fn(handle));
-    watcher.watch(connection).await.ok()
 }
 
 async fn respond(service: S3Service, request: Request<Incoming>) -> HttpResponse {

@@ -29,8 +29,6 @@ use facstore_store::Store;
 use futures::{Stream, StreamExt, stream};
 use s3s::dto::{ETag, Timestamp};
 
-pub use crate::http::{Tls, TlsError};
-
 type Result<T> = s3s::S3Result<T>;
 
 /// Finds the secret of an access key, and whose it is.

@@ -22,6 +22,15 @@ pub(crate) struct Cli {
     /// What to log: error, warn, info, debug, or a tracing filter
     #[arg(long, global = true, value_name = "LEVEL")]
     pub(crate) log: Option<String>,
+    /// How to write each line of the log
+    #[arg(long, global = true, value_name = "FORMAT", default_value = "text")]
+    pub(crate) log_format: LogFormat,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub(crate) enum LogFormat {
+    Text,
+    Json,
 }
 
 #[derive(Subcommand)]
@@ -88,6 +97,8 @@ pub(crate) enum Command {
         #[command(flatten)]
         report: Report,
     },
+    /// Print a script that completes commands and flags in a shell
+    Completions { shell: clap_complete::Shell },
     /// Free the space that no object, upload or running query needs
     Gc(Report),
     /// Rebuild a lost catalog from the nodes

@@ -83,6 +83,12 @@ pub(crate) struct ServerOptions {
     /// The Flight SQL address
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:50051")]
     pub(crate) listen: String,
+    /// Serve the console, /metrics, /healthz and /readyz at this address
+    #[arg(long, value_name = "ADDR")]
+    pub(crate) http_listen: Option<String>,
+    /// A host name under which the console may be opened while there are no logins
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
+    pub(crate) http_host: Vec<String>,
     /// Serve other machines without logins, so that anyone who can connect may do anything
     #[arg(long)]
     pub(crate) allow_anonymous: bool,

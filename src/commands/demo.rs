@@ -9,18 +9,19 @@ use facstore_client::{Client, protocol};
 use futures::TryStreamExt;
 use indicatif::HumanBytes;
 
-use super::serve::{start, stop_signal};
+use super::serve::{bind, start, stop_signal};
 use super::{objects, reports, sample_data, say};
 use crate::arguments::{Demo, Format};
 use crate::{progress, rows};
 
+const CONSOLE_ADDRESS: &str = "127.0.0.1:50080";
 const QUERY: &str = "\
 select l_returnflag, count(*) as items, sum(l_extendedprice) as revenue, max(length(l_comment)) as longest_comment
 from lineitem
 where l_shipdate between date '1995-06-05' and date '1995-06-28'
 group by l_returnflag order by l_returnflag";
 
-pub(super) async fn run(Demo { scale, exit, data, server }: Demo) -> Result<()> {
+pub(super) async fn run(Demo { scale, exit, data, mut server }: Demo) -> Result<()> {
     let stop = stop_signal()?;
     let scratch = tempfile::Builder::new().prefix("facstore-demo-").tempdir()?;
     let data = data.unwrap_or_else(|| scratch.path().join("store"));
@@ -28,13 +29,17 @@ pub(super) async fn run(Demo { scale, exit, data, server }: Demo) -> Result<()> 
         server.users.is_none() && server.tls_cert.is_none(),
         "the demo has no logins or TLS; use `facstore serve` for those"
     );
+    if server.http_listen.is_none() && !exit {
+        let is_free = bind(CONSOLE_ADDRESS).await.is_ok();
+        server.http_listen = Some(if is_free { CONSOLE_ADDRESS } else { "127.0.0.1:0" }.into());
+    }
     let (urls, serving) = start(&data, &server, None, stop).await?;
     let demonstration = async {
         let client = Client::connect(&urls.flight).await?;
         load(&client, scale, scratch.path()).await?;
         compare(&client).await?;
         if !exit {
-            say(how_to_connect(&urls.flight) + &urls.s3_line())?;
+            say(how_to_connect(&urls.flight) + &urls.others + "\nPress Ctrl-C to stop.")?;
             std::future::pending::<()>().await;
         }
         Ok(())
@@ -111,7 +116,6 @@ fn how_to_connect(url: &str) -> String {
         "\nfacstore is listening on {url}\n  \
          shell  facstore sql --server {url}\n  \
          ADBC   adbc_driver_flightsql.dbapi.connect(\"{url}\")\n  \
-         JDBC   jdbc:arrow-flight-sql://{address}?useEncryption=false\n\
-         Press Ctrl-C to stop."
+         JDBC   jdbc:arrow-flight-sql://{address}?useEncryption=false"
     )
 }

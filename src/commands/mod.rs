@@ -17,9 +17,10 @@ mod users;
 use std::io::Write;
 
 use anyhow::Result;
+use clap::CommandFactory;
 use facstore_client::Client;
 
-use crate::arguments::{Command, Connection, Report};
+use crate::arguments::{Cli, Command, Connection, Report};
 
 pub(crate) async fn run(command: Command) -> Result<()> {
     match command {
@@ -35,6 +36,11 @@ pub(crate) async fn run(command: Command) -> Result<()> {
         Command::Repair(report) => upkeep::repair(report).await,
         Command::Drain { node, report } => upkeep::drain(node, report).await,
         Command::Rebalance { dry_run, report } => upkeep::rebalance(dry_run, report).await,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "facstore", &mut script);
+            Ok(std::io::stdout().write_all(&script)?)
+        }
         Command::Gc(report) => upkeep::gc(report).await,
         Command::Recover { accept_loss, report } => upkeep::recover(accept_loss, report).await,
         Command::Rm { keys, connection } => objects::remove(&keys, &connection).await,

@@ -1,12 +1,11 @@
-//! The S3 listener of `serve`: its keys and its certificate.
+//! The S3 listener of `serve`: its keys.
 
 use std::sync::Arc;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use facstore_flight_server::{Auth, Role};
-use facstore_s3_gateway::{Keys, Tls};
+use facstore_s3_gateway::Keys;
 
-use super::tls;
 use crate::arguments::ServerOptions;
 
 const MIN_SECRET_BYTES: usize = 8;
@@ -39,12 +38,4 @@ pub(super) fn keys(options: &ServerOptions, auth: &Arc<Auth>) -> Result<Keys> {
         let (name, role, secret) = own.or_else(|| users.as_ref()?.s3_key(access_key))?;
         Some((secret.into(), role.caller(name)))
     }))
-}
-
-pub(super) fn tls(options: &ServerOptions) -> Result<Option<Tls>> {
-    let Some((cert, key)) = options.tls_cert.as_ref().zip(options.tls_key.as_ref()) else {
-        return Ok(None);
-    };
-    let tls = Tls::from_pem(&tls::pem(cert)?, &tls::pem(key)?).map_err(|error| anyhow!(error));
-    tls.context("cannot use the TLS certificate").map(Some)
 }

@@ -1,4 +1,4 @@
-//! `facstore serve`: wires a store, an engine, the Flight SQL service and the S3 API together.
+//! `facstore serve`: wires a store, an engine and the listeners together.
 
 use std::net::SocketAddr;
 use std::path::Path;
@@ -6,12 +6,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
+use facstore_console::Console;
 use facstore_flight_server::{Auth, Server};
+use facstore_http_listener::Listener;
 use facstore_physical::{Engine, Limits};
 use facstore_s3_gateway::Gateway;
 use facstore_store::{Config, Embedded, Joining, UpkeepConfig};
 use futures::FutureExt;
-use futures::future::{BoxFuture, OptionFuture, Shared, try_join};
+use futures::future::{BoxFuture, Shared, join_all, try_join};
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tonic::transport::ServerTlsConfig;
@@ -27,6 +29,7 @@ const SHUTDOWN_GRACE: Duration = Duration::from_secs(5);
 const UNCACHED_BYTES: u64 = 256 << 20;
 /// File handles left for blocks, peers and spills when all connections are taken.
 const RESERVED_HANDLES: u64 = 512;
+const CONSOLE_CONNECTIONS: usize = 256;
 
 type Stop = Shared<BoxFuture<'static, ()>>;
 
@@ -38,20 +41,14 @@ pub(super) async fn run(Serve { data, server, cluster }: Serve) -> Result<()> {
         started = starting => started?,
         () = stop.clone() => return Ok(()),
     };
-    say(format!("facstore is listening on {}{}", urls.flight, urls.s3_line()))?;
+    say(format!("facstore is listening on {}{}", urls.flight, urls.others))?;
     serving.await
 }
 
 pub(super) struct Urls {
     pub(super) flight: String,
-    s3: Option<String>,
-}
-
-impl Urls {
-    /// A further line of output, if there is an S3 listener.
-    pub(super) fn s3_line(&self) -> String {
-        self.s3.as_ref().map(|url| format!("\nthe S3 API is at {url}")).unwrap_or_default()
-    }
+    /// A further line of output for each other listener.
+    pub(super) others: String,
 }
 
 /// Returns the server's URLs once it is ready, and the future that serves until `stop`.
@@ -62,12 +59,17 @@ pub(super) async fn start(
     stop: Stop,
 ) -> Result<(Urls, impl Future<Output = Result<()>> + use<>)> {
     let identity = tls::identity(&options.tls_cert, &options.tls_key, "--tls-cert and --tls-key")?;
-    let auth = auth(data, options, resolve(&options.listen).await?, identity.is_some())?;
-    let auth = Arc::new(auth);
+    let mut addresses = Vec::new();
+    for address in options.http_listen.iter().chain([&options.listen]) {
+        addresses.push(resolve(address).await?);
+    }
+    let auth = Arc::new(auth(data, options, &addresses, identity.is_some())?);
     let s3 = match &options.storage.s3_listen {
-        Some(address) => Some((address, s3::keys(options, &auth)?, s3::tls(options)?)),
+        Some(address) => Some((address, s3::keys(options, &auth)?)),
         None => None,
     };
+    let http_addresses = options.storage.s3_listen.iter().chain(&options.http_listen);
+    let http_tls = if http_addresses.clone().count() > 0 { tls::for_http(options)? } else { None };
     let upkeep = UpkeepConfig {
         repair_grace: options.repair_grace,
         scrub_interval: options.scrub_interval,
@@ -85,7 +87,7 @@ pub(super) async fn start(
         clouds: storage::clouds(&options.storage)?,
     };
     // A port that is taken should stop a node before it has joined anything.
-    for address in options.storage.s3_listen.iter().chain([&options.listen]) {
+    for address in http_addresses.chain([&options.listen]) {
         drop(bind(address).await?);
     }
     let store = match joining {
@@ -98,22 +100,32 @@ pub(super) async fn start(
         None => Embedded::in_dir(data, &options.node_dir, &config).await?.start(config).await?,
     };
     let engine = Arc::new(Engine::new(store.clone(), limits(data, options)?)?);
-    let server = Server::new(store.clone(), engine.clone(), auth);
+    let server = Server::new(store.clone(), engine.clone(), auth.clone());
     let max_connections = max_connections(options)?;
 
     // Bound last, so that a client that can connect also gets answers.
-    let (mut s3_url, mut serving_s3) = (None, None);
-    if let Some((address, keys, tls)) = s3 {
-        let listener = bind(address).await?;
-        let at = listener.local_addr()?;
-        if tls.is_none() && !at.ip().is_loopback() {
+    let (mut others, mut serving_http) = (String::new(), Vec::new());
+    if let Some((address, keys)) = s3 {
+        let listener =
+            Listener { socket: bind(address).await?, tls: http_tls.clone(), max_connections };
+        if listener.tls.is_none() && !listener.socket.local_addr()?.ip().is_loopback() {
             tracing::warn!(
                 "S3 data crosses the network in the clear; pass --tls-cert and --tls-key"
             );
         }
-        s3_url = Some(format!("{}://{at}", if tls.is_some() { "https" } else { "http" }));
-        let gateway = Gateway::new(store.clone(), engine, keys, &options.storage.s3_domain);
-        serving_s3 = Some(gateway.serve(listener, tls, max_connections, stop.clone()));
+        others += &format!("\nthe S3 API is at {}", listener.url()?);
+        let gateway = Gateway::new(store.clone(), engine.clone(), keys, &options.storage.s3_domain);
+        serving_http.push(gateway.serve(listener, stop.clone()).boxed());
+    }
+    if let Some(address) = &options.http_listen {
+        let listener = Listener {
+            socket: bind(address).await?,
+            tls: http_tls,
+            max_connections: CONSOLE_CONNECTIONS,
+        };
+        others += &format!("\nthe console is at {}", listener.url()?);
+        let console = Console::new(store.clone(), engine, auth, &options.http_host)?;
+        serving_http.push(console.serve(listener, stop.clone()).boxed());
     }
     let listener = bind(&options.listen).await?;
     let url = format!(
@@ -126,8 +138,8 @@ pub(super) async fn start(
     let serving = server
         .serve(listener, tls, max_connections, stop.clone())
         .context("cannot use the TLS certificate")?;
-    let serving = try_join(serving, OptionFuture::from(serving_s3).map(Ok));
-    Ok((Urls { flight: url, s3: s3_url }, async move {
+    let serving = try_join(serving, join_all(serving_http).map(Ok));
+    Ok((Urls { flight: url, others }, async move {
         let overdue = stop.then(|()| tokio::time::sleep(SHUTDOWN_GRACE));
         tokio::select! {
             served = serving => served.map(drop)?,
@@ -139,7 +151,12 @@ pub(super) async fn start(
     }))
 }
 
-fn auth(data: &Path, options: &ServerOptions, address: SocketAddr, has_tls: bool) -> Result<Auth> {
+fn auth(
+    data: &Path,
+    options: &ServerOptions,
+    addresses: &[SocketAddr],
+    has_tls: bool,
+) -> Result<Auth> {
     let path = options.users.clone().unwrap_or_else(|| data.join(USERS_FILE));
     let auth = Auth::new(path.clone(), options.token_lifetime)
         .with_context(|| format!("cannot use {}", path.display()))?;
@@ -148,7 +165,7 @@ fn auth(data: &Path, options: &ServerOptions, address: SocketAddr, has_tls: bool
         "{} does not exist; make it with `facstore user add`",
         path.display()
     );
-    if !address.ip().is_loopback() {
+    if let Some(address) = addresses.iter().find(|address| !address.ip().is_loopback()) {
         ensure!(
             auth.has_logins() || options.allow_anonymous,
             "{address} is not a loopback address, and there are no users; \

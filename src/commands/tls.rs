@@ -2,8 +2,11 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow, bail};
+use facstore_http_listener::Tls;
 use tonic::transport::{Certificate, ClientTlsConfig, Identity};
+
+use crate::arguments::ServerOptions;
 
 pub(super) fn identity(
     cert: &Option<PathBuf>,
@@ -15,6 +18,15 @@ pub(super) fn identity(
         (None, None) => Ok(None),
         _ => bail!("{flags} go together"),
     }
+}
+
+/// For the S3 API and the console, which have the certificate of Flight SQL.
+pub(super) fn for_http(options: &ServerOptions) -> Result<Option<Tls>> {
+    let Some((cert, key)) = options.tls_cert.as_ref().zip(options.tls_key.as_ref()) else {
+        return Ok(None);
+    };
+    let tls = Tls::from_pem(&pem(cert)?, &pem(key)?).map_err(|error| anyhow!(error));
+    tls.context("cannot use the TLS certificate").map(Some)
 }
 
 /// Trusts the given authority alone, or else the system's.

@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use facstore_catalog::ObjectRecord;
 use tokio::sync::watch;
 
+use crate::Progress;
 use crate::wire::ActivityReport;
 
 #[derive(Clone, Debug)]
@@ -13,6 +14,8 @@ enum Held {
     Undecided,
     Objects(Arc<[Arc<ObjectRecord>]>),
     Upload(String),
+    /// It holds nothing, and is only reported.
+    Repair(Progress),
 }
 
 #[derive(Debug, Default)]
@@ -42,6 +45,10 @@ impl Activity {
         self.register(Held::Upload(id.into()))
     }
 
+    pub(crate) fn note_repair(&self, progress: &Progress) -> Pin {
+        self.register(Held::Repair(progress.clone()))
+    }
+
     fn register(&self, held: Held) -> Pin {
         let (sender, receiver) = watch::channel(held);
         let mut pins = self.pins.lock().unwrap_or_else(PoisonError::into_inner);
@@ -65,6 +72,11 @@ impl Activity {
                         .for_each(|object| report.pin(object.id.to_string(), object.revision));
                 }
                 Some(Held::Upload(id)) => report.uploads.push(id),
+                Some(Held::Repair(progress)) => {
+                    let (done, total) = progress.get();
+                    report.repair_steps_done += done;
+                    report.repair_steps += total;
+                }
                 Some(Held::Undecided) | None => {}
             }
         }
@@ -81,5 +93,7 @@ impl ActivityReport {
     pub(crate) fn merge(&mut self, other: Self) {
         other.pinned.into_iter().for_each(|(object, revision)| self.pin(object, revision));
         self.uploads.extend(other.uploads);
+        self.repair_steps_done = self.repair_steps_done.saturating_add(other.repair_steps_done);
+        self.repair_steps = self.repair_steps.saturating_add(other.repair_steps);
     }
 }

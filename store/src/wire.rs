@@ -130,6 +130,10 @@ pub(crate) struct ActivityReport {
     pub(crate) pinned: std::collections::HashMap<String, u64>,
     #[prost(string, repeated, tag = "2")]
     pub(crate) uploads: Vec<String>,
+    #[prost(uint64, tag = "3")]
+    pub(crate) repair_steps_done: u64,
+    #[prost(uint64, tag = "4")]
+    pub(crate) repair_steps: u64,
 }
 
 #[derive(Clone, PartialEq, Message)]

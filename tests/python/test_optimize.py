@@ -235,7 +235,7 @@ def test_odd_names_and_a_time_zone_change_no_answer(server, parquet):
             return last_query(connection)["slices"]
 
         for each in [connection, plain]:
-            query(each, "set time zone = '+05:00'")
+            query(each, "set time zone '+05:00'")
         assert slices_of_same() > 0
         server.run("put", parquet("2", {"day": [2]}), "--table", "day=1")
         assert slices_of_same(", count(day)") > 0

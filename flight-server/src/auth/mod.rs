@@ -50,10 +50,10 @@ pub struct Auth {
 
 /// A caller who has shown who they are.
 #[derive(Clone)]
-pub(crate) struct Identity {
-    pub(crate) name: String,
-    pub(crate) role: Role,
-    pub(crate) settings: Settings,
+pub struct Identity {
+    pub name: String,
+    pub role: Role,
+    pub settings: Settings,
     /// Signs what is given to this caller. It changes with their password.
     pub(crate) key: hmac::Key,
     pub(crate) needs_new_token: bool,
@@ -103,7 +103,7 @@ impl Auth {
     }
 
     /// `store` signs for a server without logins, so that another store's tickets are not taken.
-    pub(crate) async fn identify(
+    pub async fn identify(
         &self,
         headers: &MetadataMap,
         from: IpAddr,
@@ -177,13 +177,18 @@ impl Auth {
         })
     }
 
-    pub(crate) fn issue_token(&self, identity: &Identity, headers: &mut MetadataMap) -> Result<()> {
+    /// What stands for the identity, settings included, after `Bearer`.
+    pub fn token(&self, identity: &Identity) -> String {
         let token = Sealed::new(
             &identity.name,
             self.token_lifetime,
             &Token { settings: identity.settings.0.clone() },
         );
-        let text = BASE64_URL_SAFE_NO_PAD.encode(token.sign(Purpose::Token, &identity.key));
+        BASE64_URL_SAFE_NO_PAD.encode(token.sign(Purpose::Token, &identity.key))
+    }
+
+    pub(crate) fn issue_token(&self, identity: &Identity, headers: &mut MetadataMap) -> Result<()> {
+        let text = self.token(identity);
         headers.insert("authorization", format!("Bearer {text}").parse().map_err(internal)?);
         headers.insert("set-cookie", format!("{COOKIE}{text}").parse().map_err(internal)?);
         Ok(())

@@ -19,6 +19,7 @@ use crate::copies::{Lineage, WireLineage};
 use crate::filter::{Filter, WireFilter};
 use crate::malformed;
 use crate::options::{Mode, Options};
+use crate::query_log::QueryId;
 use crate::scan::{Grouping, RowGroup, Scan, ScanExec, ScanRequest};
 
 pub(super) const MAX_PARTITIONS: u32 = 4096;
@@ -49,6 +50,8 @@ struct WireScan {
     cache: bool,
     #[prost(message, optional, tag = "12")]
     lineage: Option<WireLineage>,
+    #[prost(fixed64, tag = "13")]
+    query: u64,
 }
 
 #[derive(Message)]
@@ -101,6 +104,7 @@ impl PhysicalExtensionCodec for ScanCodec {
             starts_slowly: exec.starts_slowly,
             always_pushes_down: request.options.pushdown == Mode::Always,
             cache: request.options.cache,
+            query: exec.scan.counters.query().0,
         };
         scan.encode(bytes).map_err(malformed)
     }
@@ -146,6 +150,8 @@ impl PhysicalExtensionCodec for ScanCodec {
             options: Options { pushdown, cache: wire.cache, ..Options::default() },
         };
         let mut scan = Scan::new(request, self.0.clone(), Arc::default(), None)?;
+        let query = scan.counters.query.get_or_init(|| QueryId(wire.query));
+        tracing::debug!(%query, row_groups = row_groups.len(), "stage began");
         let aggregate = wire.aggregate.map(Aggregate::decode).transpose()?;
         scan.grouping = aggregate.map(|aggregate| Grouping::new(aggregate, usize::MAX));
         let mut exec = ScanExec::new(scan, row_groups.into(), wire.partitions as usize);

@@ -1,11 +1,17 @@
 //! What a scan did, for EXPLAIN ANALYZE and `system.queries`.
 
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use datafusion::physical_plan::metrics::{
     ExecutionPlanMetricsSet, MetricBuilder, MetricType, MetricsSet,
 };
+use facstore_codec::ObjectId;
 use facstore_store::Traffic;
+
+use super::trace::{Fate, Tracer};
+use crate::column::Column;
+use crate::query_log::QueryId;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Counter {
@@ -52,6 +58,9 @@ impl Counter {
 pub(crate) struct Counters {
     counts: [AtomicU64; Counter::ALL.len()],
     pub(crate) traffic: Traffic,
+    /// The same on every node, for their logs.
+    pub(crate) query: OnceLock<QueryId>,
+    pub(crate) tracer: OnceLock<Tracer>,
 }
 
 impl Counters {
@@ -66,6 +75,25 @@ impl Counters {
             metric.add(all.iter().map(|counters| counters.get(counter) as usize).sum());
         }
         metrics.clone_inner()
+    }
+
+    /// Counts a column's chunks in one row group.
+    pub(crate) fn note(&self, object: ObjectId, column: &Column, fate: Fate) {
+        let chunks = column.leaves.len() as u64;
+        match fate {
+            Fate::Unseen => {}
+            Fate::Pruned => self.add(Counter::ChunksPruned, chunks),
+            Fate::Cached => self.add(Counter::CacheHits, 1),
+            Fate::Filtered => self.add(Counter::ChunksFiltered, chunks),
+            Fate::Projected => self.add(Counter::ChunksProjectedRemotely, chunks),
+            Fate::Aggregated => self.add(Counter::ChunksAggregated, chunks),
+            Fate::Fetched => self.add(Counter::ChunksFetched, chunks),
+        }
+        self.tracer.get().inspect(|tracer| tracer.note(object, column, fate));
+    }
+
+    pub(crate) fn query(&self) -> QueryId {
+        self.query.get().copied().unwrap_or_default()
     }
 
     pub(crate) fn add(&self, counter: Counter, amount: u64) {

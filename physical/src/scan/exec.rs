@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use datafusion::common::stats::Precision;
 use datafusion::common::tree_node::TreeNodeRecursion;
@@ -20,10 +21,12 @@ use facstore_codec::NodeId;
 
 use super::estimate::Estimate;
 use super::output::Output;
+use super::trace::Tracer;
 use super::{Counter, Counters, File, Scan};
 use crate::column::{ColumnId, RowBytes};
 use crate::filter::Filter;
 use crate::formula::Expr;
+use crate::query_log::Query;
 
 /// With so many of the rows passing, nearly every page has one.
 const DENSE_SHARE: f64 = 0.001;
@@ -113,6 +116,14 @@ impl ScanExec {
             estimate: self.estimate.clone(),
             ..Self::new(scan, self.row_groups.clone(), partitions)
         }
+    }
+
+    /// For the one that a plan is to run, of those that were considered.
+    pub(crate) fn count_towards(&self, query: &Query) {
+        if query.is_traced.load(Ordering::Relaxed) {
+            self.scan.counters.tracer.get_or_init(|| Tracer::new(self));
+        }
+        query.add_scan(self.scan.counters.clone());
     }
 
     pub(crate) fn partitions(&self) -> usize {

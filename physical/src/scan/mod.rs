@@ -13,6 +13,7 @@ mod pace;
 mod prefetch;
 mod row_group;
 mod sites;
+mod trace;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -31,6 +32,7 @@ pub(crate) use hints::{KeySlot, Offer};
 pub(crate) use origin::Origin;
 pub(crate) use output::Grouping;
 pub(crate) use sites::largest_share;
+pub use trace::{Fate, RowGroupTrace, ScanTrace};
 
 use crate::cloud::CloudFile;
 use crate::column::ColumnId;

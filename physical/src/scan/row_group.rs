@@ -15,7 +15,7 @@ use facstore_codec::{NodeId, RowMask};
 use futures::future::{join_all, try_join_all};
 use futures::stream::{self, BoxStream, StreamExt};
 
-use super::{Counter, File, Grouping, RowGroup, Scan};
+use super::{Counter, Fate, File, Grouping, RowGroup, Scan};
 use crate::column::{Column, ColumnId, MAX_BATCH_ROWS, Rows, Source, Values};
 use crate::filter::Filter;
 use crate::load::{Loaded, Loader, Site};
@@ -121,7 +121,9 @@ impl<'a> RowGroupScan<'a> {
             scan.hints.current(scan, (self.file, self.group.number), self.group.stored_bytes);
         let candidates = if hints.is_some() { self.candidates().await? } else { None };
         let Some((hints, rows)) = hints.zip(candidates.filter(|rows| rows.count() > 0)) else {
-            scan.counters.add(Counter::ChunksPruned, self.file.chunk_count());
+            self.columns
+                .values()
+                .for_each(|column| scan.counters.note(self.loader.id, column, Fate::Pruned));
             return Ok(None);
         };
         let covered = self.columns.values().map(|column| column.stored_bytes(&rows));

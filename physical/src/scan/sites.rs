@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use datafusion::common::{Result, internal_datafusion_err};
 use facstore_codec::{NodeId, RowMask};
 
-use super::Counter;
 use super::row_group::RowGroupScan;
+use super::{Counter, Fate};
 use crate::column::{Column, ColumnId, Place};
 use crate::filter::Filter;
 use crate::load::Site;
@@ -130,6 +130,7 @@ impl RowGroupScan<'_> {
             terms: None,
             uses_cache: self.loader.uses_cache,
             visit: self.visit,
+            query: self.scan.counters.query(),
         };
         let read = task.filtered().into_iter().chain(task.outputs.iter().copied());
         task.columns = read.filter_map(|id| Some((id, self.columns.get(&id)?.clone()))).collect();
@@ -173,14 +174,13 @@ impl RowGroupScan<'_> {
                 .retain(|id, _| filtered.contains(id) || !task.outputs.contains(id));
             return None;
         };
-        let chunks = |ids: BTreeSet<ColumnId>| {
-            ids.iter().map(|id| task.columns[id].leaves.len() as u64).sum()
-        };
-        counters.add(Counter::ChunksFiltered, chunks(task.filtered()));
-        counters
-            .add(Counter::ChunksProjectedRemotely, chunks(answer.values.keys().copied().collect()));
+        let note = |id: &ColumnId, fate| counters.note(task.object, &task.columns[id], fate);
+        task.filtered().iter().for_each(|id| note(id, Fate::Filtered));
+        answer.values.keys().for_each(|id| note(id, Fate::Projected));
         if let Goal::Groups(_) = task.goal {
-            counters.add(Counter::ChunksAggregated, chunks(task.outputs.iter().copied().collect()));
+            BTreeSet::from_iter(&task.outputs)
+                .into_iter()
+                .for_each(|id| note(id, Fate::Aggregated));
         }
         Some(answer)
     }

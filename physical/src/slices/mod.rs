@@ -88,7 +88,7 @@ async fn sliced(
         return Ok(None);
     }
     let context = &alignment.scans[0].0.context;
-    scans.iter().for_each(|exec| context.query.add_scan(exec.scan.counters.clone()));
+    scans.iter().for_each(|exec| exec.count_towards(&context.query));
 
     let mut scans = scans.into_iter();
     let with_scans = plan.clone().transform_up(|node| {

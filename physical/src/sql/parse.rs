@@ -32,6 +32,7 @@ pub(super) fn one_statement(
     state: &SessionState,
 ) -> Result<Statement> {
     parameters::number(&mut tokens)?;
+    allow_standard_time_zone(&mut tokens);
     let limit = state.config_options().sql_parser.recursion_limit;
     let mut statements = DFParserBuilder::new(tokens)
         .with_recursion_limit(limit.into())
@@ -41,6 +42,22 @@ pub(super) fn one_statement(
         (Some(statement), 0) => refuse_unsupported(&statement).map(|()| statement),
         (None, _) => plan_err!("there is no SQL statement to run"),
         (Some(_), more) => plan_err!("send one SQL statement at a time, not {}", more + 1),
+    }
+}
+
+/// DataFusion takes `SET TIME ZONE 'x'` only with an equals sign.
+fn allow_standard_time_zone(tokens: &mut Vec<TokenWithSpan>) {
+    let mut words =
+        tokens.iter().enumerate().filter(|(_, t)| !matches!(t.token, Token::Whitespace(_)));
+    let mut is_next = |keyword| {
+        words
+            .next()
+            .is_some_and(|(_, t)| matches!(&t.token, Token::Word(w) if w.keyword == keyword))
+    };
+    if [Keyword::SET, Keyword::TIME, Keyword::ZONE].into_iter().all(&mut is_next)
+        && let Some((at, TokenWithSpan { token: Token::SingleQuotedString(_), .. })) = words.next()
+    {
+        tokens.insert(at, TokenWithSpan::wrap(Token::Eq));
     }
 }
 

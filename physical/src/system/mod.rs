@@ -21,7 +21,7 @@ use columns::Columns;
 
 use crate::context::Context;
 use crate::external;
-use crate::query_log::{End, Query};
+use crate::query_log::QueryInfo;
 use crate::scan::Counter;
 
 pub(crate) const SCHEMA_NAME: &str = "system";
@@ -99,9 +99,8 @@ impl TableProvider for SystemTable {
                 vec![objects(&records)]
             }
             Kind::Queries => {
-                let mut recent = self.context.shared.log.recent();
-                recent.retain(|query| self.context.caller.owns(query));
-                vec![queries(&recent)]
+                let recent = self.context.shared.log.seen_by(&self.context.caller);
+                vec![queries(&Vec::from_iter(recent.iter().map(|query| query.info())))]
             }
             Kind::Chunks => {
                 let (records, _pin) = store.open_all("").await.map_err(external)?;
@@ -123,37 +122,22 @@ impl TableProvider for SystemTable {
     }
 }
 
-fn queries(rows: &[Arc<Query>]) -> RecordBatch {
-    fn end(query: &Query) -> Option<&End> {
-        query.end.get().map(|(_, end)| end)
-    }
+fn queries(rows: &[QueryInfo]) -> RecordBatch {
     let mut table = Columns::of(rows)
         .number("id", |q| Some(q.id))
         .text("user_name", |q| Some(q.user.clone()).filter(|name| !name.is_empty()))
         .text("sql", |q| Some(q.sql.clone()))
-        .text("state", |q| {
-            Some(match end(q) {
-                None => "running",
-                Some(End::Finished { .. }) => "finished",
-                Some(End::Failed(_)) => "failed",
-                Some(End::Cancelled) => "cancelled",
-            })
-        })
+        .text("state", |q| Some(q.state))
         .time("started_at", |q| {
             q.started_at.duration_since(UNIX_EPOCH).unwrap_or_default().as_micros() as u64
         })
-        .real("duration_ms", |q| Some(q.duration().as_secs_f64() * 1e3))
-        .number(
-            "rows",
-            |q| if let Some(End::Finished { rows }) = end(q) { Some(*rows) } else { None },
-        )
-        .text("error", |q| {
-            if let Some(End::Failed(error)) = end(q) { Some(error.clone()) } else { None }
-        });
-    for (counter, name) in Counter::ALL {
-        table = table.number(name, |q| Some(q.total(counter)));
+        .real("duration_ms", |q| Some(q.duration.as_secs_f64() * 1e3))
+        .number("rows", |q| q.rows)
+        .text("error", |q| q.error.clone());
+    for (at, (_, name)) in Counter::ALL.into_iter().enumerate() {
+        table = table.number(name, |q| Some(q.figures[at].1));
     }
-    table.finish()
+    table.text("query_id", |q| Some(q.query_id.clone())).finish()
 }
 
 fn nodes(rows: &[NodeHealth]) -> RecordBatch {

@@ -20,6 +20,7 @@ pub(crate) use service::Tasks;
 use crate::aggregate::Aggregate;
 use crate::column::{COLUMN_OVERHEAD_BYTES, Column, ColumnId, Source, Values};
 use crate::filter::Filter;
+use crate::query_log::QueryId;
 use crate::top::Top;
 
 /// More than this is fetched compressed, whatever the pushdown mode.
@@ -42,6 +43,7 @@ pub(crate) struct Task {
     pub(crate) uses_cache: bool,
     /// Ties a row group's projection to the chunks that its filtering left on the node.
     pub(crate) visit: u64,
+    pub(crate) query: QueryId,
 }
 
 #[derive(Clone, Debug)]

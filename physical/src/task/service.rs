@@ -1,7 +1,7 @@
 //! A node's side of a scan: the tasks that peers send.
 
 use std::sync::Mutex;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use datafusion::common::Result;
@@ -63,7 +63,12 @@ impl Tasks {
             memory: MemoryConsumer::new("task").register(shared.task_context.memory_pool()),
             loaded: Mutex::new(task.columns.keys().filter_map(waited).collect()),
         };
-        let outcome = task.run(&loader, site).await?;
+        let (started, query) = (Instant::now(), task.query);
+        let outcome = task
+            .run(&loader, site)
+            .await
+            .inspect_err(|error| tracing::debug!(%query, "task failed: {error}"))?;
+        tracing::debug!(%query, stored_bytes = stored, duration = ?started.elapsed(), "task ran");
         if matches!(task.goal, Goal::Bitmaps) {
             for (id, (source, _)) in
                 loader.loaded().iter().filter(|(id, _)| task.outputs.contains(id))

@@ -19,6 +19,7 @@ use crate::column::ColumnId;
 use crate::filter::{Filter, WireFilter};
 use crate::formula::{Formula, WireFormula};
 use crate::malformed;
+use crate::query_log::QueryId;
 use crate::scan::{Counter, Counters};
 use crate::top::{MAX_TOP_ROWS, Top};
 use facstore_placement::Terms;
@@ -58,6 +59,8 @@ struct WireTask {
     fetch_share: Option<f32>,
     #[prost(fixed64, tag = "14")]
     visit: u64,
+    #[prost(fixed64, tag = "16")]
+    query: u64,
 }
 
 #[derive(Message)]
@@ -116,6 +119,7 @@ impl Task {
             backlog_bytes: self.terms.map_or(0, |terms| terms.backlog_bytes),
             uses_cache: self.uses_cache,
             visit: self.visit,
+            query: self.query.0,
             ..WireTask::default()
         };
         match &self.goal {
@@ -165,8 +169,8 @@ impl Task {
             fetch_share: task.fetch_share.map_or(1.0, f64::from),
             backlog_bytes: task.backlog_bytes,
         });
-        let (uses_cache, visit) = (task.uses_cache, task.visit);
-        Ok(Self { object, columns, rows, filters, goal, outputs, terms, uses_cache, visit })
+        let (uses_cache, visit, query) = (task.uses_cache, task.visit, QueryId(task.query));
+        Ok(Self { object, columns, rows, filters, goal, outputs, terms, uses_cache, visit, query })
     }
 }
 

@@ -4,7 +4,7 @@ use facstore_catalog::{NodeRecord, ObjectRecord, References};
 
 use super::inventory::{Condition, Inventory, count};
 use crate::node::FileName;
-use crate::{Result, Store};
+use crate::{Result, Store, StoreError};
 
 #[derive(Clone, Debug, Default)]
 pub struct Health {
@@ -51,6 +51,19 @@ impl Store {
         };
         objects.iter().for_each(|object| health.add(object, &inventory));
         Ok(health)
+    }
+
+    /// Fails unless the catalog answers and enough nodes are up to read. It lists no files.
+    pub async fn check_ready(&self) -> Result<()> {
+        self.catalog.objects("", "", 1).await?;
+        let (up, needed) =
+            (self.roster.all().iter().filter(|peer| peer.is_up()).count(), self.code.k());
+        match up >= needed {
+            true => Ok(()),
+            false => Err(StoreError::Unavailable(format!(
+                "reading needs {needed} nodes, and {up} are up"
+            ))),
+        }
     }
 
     /// The part of [`Self::health`] that needs no catalog.

@@ -18,7 +18,7 @@ mod survey;
 mod sweep;
 
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use tokio::time::Instant;
@@ -48,11 +48,11 @@ pub struct UpkeepConfig {
     pub rebalance_bytes_per_second: u64,
 }
 
-/// How far a job has come, in a unit of its own.
-#[derive(Debug, Default)]
+/// How far a job has come, in a unit of its own. Clones count together.
+#[derive(Clone, Debug, Default)]
 pub struct Progress {
-    done: AtomicU64,
-    total: AtomicU64,
+    done: Arc<AtomicU64>,
+    total: Arc<AtomicU64>,
 }
 
 impl Progress {

@@ -42,12 +42,21 @@ impl Store {
         self.repair_after(Duration::ZERO, progress).await
     }
 
+    /// The steps done and in all, of the repairs that are running on nodes that are up.
+    pub async fn repair_progress(&self) -> (u64, u64) {
+        let (mut all, mut others) = (self.activity.report().await, self.roster.coordinators());
+        others.retain(|peer| !self.is_embedded() && !peer.is_self && peer.is_up());
+        let replies = join_all(others.iter().map(|peer| peer.knock(Call::Activity(())))).await;
+        replies.into_iter().filter_map(|reply| reply.ok()?.activity).for_each(|own| all.merge(own));
+        (all.repair_steps_done, all.repair_steps)
+    }
+
     pub(super) async fn repair_after(
         &self,
         grace: Duration,
         progress: &Progress,
     ) -> Result<Repaired> {
-        let mut report = Repaired::default();
+        let (mut report, _running) = (Repaired::default(), self.activity.note_repair(progress));
         let (traffic, mut extents) = (&Traffic::default(), Vec::new());
         for _ in 0..MAX_PASSES {
             let objects = self.catalog.objects("", "", usize::MAX).await?;

@@ -68,7 +68,8 @@ impl Store {
             verdict.seconds = own.await;
             verdict.usual_seconds = verdict.usual_seconds.min(other.await);
             let times = if earlier.is_some() { STILL_SLOW } else { SLOW };
-            (is_slow, tries) = (is_slower(verdict.seconds, verdict.usual_seconds, times), tries + 1);
+            (is_slow, tries) =
+                (is_slower(verdict.seconds, verdict.usual_seconds, times), tries + 1);
         }
         if is_slow != earlier.is_some() {
             let times = (verdict.seconds / verdict.usual_seconds).round();
