@@ -70,6 +70,12 @@ def run(folder: Path, scale: float) -> bool:
             healthy = measure(requests, ROUNDS)
             network.limit(MEGABITS // 10, [slow])
             phases = [measure(requests, SETTLING_ROUNDS), measure(requests, ROUNDS)]
+            # A noisy spell in the baseline would flatter the ratios, so the better of two counts.
+            network.limit(MEGABITS)
+            measure(requests, SETTLING_ROUNDS)
+            for name, again in measure(requests, ROUNDS).items():
+                healthy[name] = min(healthy[name], again, key=lambda runs: runs.p99)
+            network.limit(MEGABITS // 10, [slow])
             moves = coordinator.report("rebalance")["finished_moves"]
             phases.append(measure(requests, ROUNDS))
 
