@@ -11,6 +11,7 @@ import optimize
 import planning
 import pushdown
 import simulate
+import soak
 import speed
 import storage
 import tpch_answers
@@ -38,6 +39,7 @@ BENCHMARKS = {
     "simulate": simulate,
     "planning": planning,
     "clients": clients,
+    "soak": soak,
 }
 
 

@@ -94,9 +94,10 @@ fn texts(array: &dyn Array) -> Result<Vec<Option<String>>, ArrowError> {
         nulls
             .as_ref()
             .is_none_or(|nulls| nulls.is_valid(row))
-            .then(|| formatter.value(row).to_string())
+            .then(|| formatter.value(row).try_to_string())
+            .transpose()
     };
-    Ok((0..array.len()).map(text).collect())
+    (0..array.len()).map(text).collect()
 }
 
 /// Writes as strings what JSON has no form for: NaN and the infinities, which would otherwise turn

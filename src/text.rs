@@ -1,4 +1,4 @@
-//! Text files as editors save them.
+//! Text from outside: files as editors save them, and values on their way to a terminal.
 
 use anyhow::{Context, Result, bail};
 

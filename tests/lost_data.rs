@@ -104,23 +104,60 @@ async fn an_empty_or_foreign_catalog_deletes_nothing() {
     world.assert_tidy(&process).await;
 }
 
+async fn back_up(world: &World) -> Arc<RedbKv> {
+    let backup = RedbKv::in_memory().unwrap();
+    let entries = world.catalog.read(&[Span::prefix("")]).await.unwrap().remove(0);
+    let writes = entries.into_iter().map(|entry| (entry.key, Value::Durable(entry.value.into())));
+    backup.commit(Txn { expect: Vec::new(), writes: writes.collect() }).await.unwrap();
+    Arc::new(backup)
+}
+
+async fn restore(world: &mut World, process: &Process, backup: Arc<RedbKv>) -> Process {
+    world.catalog = backup;
+    let process = world.restart(process).await;
+    process.store.catalog().set_needs_recovery(true).await.unwrap();
+    process.store.recover(false, &Progress::default()).await.unwrap();
+    process
+}
+
+#[tokio::test]
+async fn a_put_that_was_under_way_during_a_backup_survives_its_restoration() {
+    let (mut world, process, _) = with_object("2+1", 3).await;
+    let paused = process.supply.pause_commits().await;
+    let (stored, backup) = tokio::join!(process.put("later", b"acknowledged"), async {
+        process.supply.until_a_commit_waits().await;
+        let backup = back_up(&world).await;
+        drop(paused);
+        backup
+    });
+    stored.unwrap();
+    let process = restore(&mut world, &process, backup).await;
+    world.assert_tidy(&process).await;
+    assert_eq!(process.get("later").await.unwrap(), b"acknowledged");
+}
+
+#[tokio::test]
+async fn blocks_that_moved_after_a_backup_are_found_again() {
+    let (mut world, process, data) = with_object("2+1", 6).await;
+    let backup = back_up(&world).await;
+    for node in process.nodes_of("key").await {
+        process.store.drain(&node.to_string(), &Progress::default()).await.unwrap();
+    }
+    let process = restore(&mut world, &process, backup).await;
+    assert_eq!((process.get("key").await.unwrap(), process.degraded().await), (data, 0));
+}
+
 #[tokio::test]
 async fn an_old_copy_of_the_catalog_deletes_nothing() {
     for restarted in [false, true] {
         let (mut world, mut process, _) = with_object("2+1", 3).await;
-        let backup = RedbKv::in_memory().unwrap();
-        let entries = world.catalog.read(&[Span::prefix("")]).await.unwrap().remove(0);
-        let writes = entries
-            .into_iter()
-            .map(|entry| (entry.key, Value::Durable(entry.value.into())))
-            .collect();
-        backup.commit(Txn { expect: Vec::new(), writes }).await.unwrap();
+        let backup = back_up(&world).await;
         if restarted {
             process = world.restart(&process).await;
         }
         process.put("later", b"after the backup").await.unwrap();
 
-        world.catalog = Arc::new(backup);
+        world.catalog = backup;
         let process = world.restart(&process).await;
         match process.store.gc().await {
             Ok(report) => assert!(report.unlisted_keys == ["later"] && !restarted),

@@ -1,6 +1,7 @@
 //! The integration tests, in one binary because each one that links DataFusion is slow to build.
 
 mod durability;
+mod fuzz_seeds;
 mod lost_data;
 mod lost_extents;
 mod model;

@@ -132,6 +132,12 @@ impl Catalog {
         };
 
         let old_shape = old.as_ref().and_then(|old| old.shape);
+        if let (Change::Restore(_), Some(new), Some(name)) = (change, &mut new, &table_name) {
+            let table = records::first::<TableRecord>(&table_found)?;
+            // A backup may know the name as something else. The object then joins no table.
+            let is_external = table.is_some_and(|t| t.record.check_not_external(name).is_err());
+            new.shape.take_if(|_| is_external || !view_found.is_empty());
+        }
         let joining = new.as_mut().filter(|new| new.shape.is_some());
         if let Some(name) = table_name.filter(|_| old_shape.is_some() || joining.is_some()) {
             let found = records::first::<TableRecord>(&table_found)?;

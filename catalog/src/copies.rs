@@ -58,7 +58,7 @@ pub enum CopyChange {
 }
 
 impl ExtentKey {
-    pub fn is_reserved(key: &str) -> bool {
+    pub(crate) fn is_reserved(key: &str) -> bool {
         key.starts_with(EXTENTS)
     }
 

@@ -1,7 +1,7 @@
 //! Which objects, tables and nodes exist, and which node has each block.
 //!
 //! These are the small facts that change. They sit in a transactional key-value store behind the
-//! [`Kv`] seam. This crate never touches a block, and has never heard of SQL.
+//! [`Kv`] seam. This crate never touches a block, and keeps a view only as text.
 
 mod change;
 mod copies;
@@ -12,6 +12,7 @@ mod etcd;
 mod kv;
 mod names;
 mod nodes;
+mod object_record;
 mod objects;
 mod records;
 mod staging;
@@ -29,9 +30,10 @@ pub use etcd::{EtcdKv, EtcdOptions, LEASE, root_cause};
 pub use kv::{Entry, Kv, Span, Txn, Value};
 pub use names::{DEFAULT_SCHEMA, TableName, check_key, spelling};
 pub use nodes::Roll;
+pub use object_record::ObjectRecord;
 pub use objects::{Location, References, Table};
 pub use records::{
-    Design, Dimension, ExtentRecord, NodeRecord, NodeState, ObjectRecord, ScrubRecord, StoreRecord,
+    Design, Dimension, ExtentRecord, NodeRecord, NodeState, ScrubRecord, StoreRecord,
     SuperExtentRecord, ViewRecord,
 };
 pub use tables::{IfExists, TableChange};

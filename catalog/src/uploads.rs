@@ -95,6 +95,13 @@ impl Catalog {
         Ok(())
     }
 
+    /// Ends every upload without judging its objects. In a catalog from a backup, an upload may
+    /// have committed since.
+    pub async fn forget_uploads(&self) -> Result<()> {
+        let [found] = self.read([Span::prefix(UPLOADS).keys_only()]).await?;
+        self.write_each(found.into_iter().map(|entry| (entry.key, Value::Deleted)).collect()).await
+    }
+
     /// Makes garbage of objects that are known never to become visible.
     pub async fn discard(&self, ids: &[ObjectId]) -> Result<()> {
         self.write_each(ids.iter().map(|&id| (garbage_key(id), ().durable())).collect()).await

@@ -30,7 +30,7 @@ const SEALED: Framing = Framing {
 };
 
 /// Of a file in the clear.
-pub const HEADER_BYTES: u64 = 18;
+pub(crate) const HEADER_BYTES: u64 = 18;
 pub const MAX_HEADER_BYTES: u64 = 34;
 /// Block bytes under one checksum: the least that a read must verify.
 pub const FRAME_BYTES: u64 = 16 << 10;

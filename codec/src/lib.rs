@@ -1,7 +1,6 @@
 //! How an object becomes blocks, and what those blocks look like as bytes.
 //!
-//! Everything here is a function of its arguments: this crate never opens a file or a socket,
-//! and knows nothing of nodes, catalogs or SQL.
+//! This crate never opens a file or a socket, and knows nothing of catalogs or SQL.
 
 pub mod bit_pack;
 pub mod block;
@@ -10,6 +9,7 @@ pub mod envelope;
 mod erasure;
 pub mod folders;
 mod ids;
+pub mod ipc;
 mod key_set;
 mod keys;
 mod layout;

@@ -15,7 +15,7 @@ const FORMAT: Format = Format { name: "manifest", magic: *b"FACM", version: 1 };
 pub struct Manifest {
     pub id: ObjectId,
     pub key: String,
-    /// Microseconds since 1970, and above that of the object it replaced.
+    /// Microseconds since 1970, and above that of the object which had the key as the put began.
     pub created_micros: u64,
     /// CRC-32 of the whole object.
     pub checksum: u32,
@@ -51,7 +51,7 @@ pub struct ParquetPart {
     /// The Thrift file metadata, as in the file.
     #[prost(bytes = "bytes", tag = "1")]
     pub footer: Bytes,
-    /// Chunks, numbered by row group and then column, that hold a NaN. Ascending.
+    /// Chunks, numbered by row group and then column, that may hold a NaN. Ascending.
     #[prost(uint32, repeated, tag = "2")]
     pub nan_chunks: Vec<u32>,
     /// Whether the object was put as a table's file, which holds later files to the table.

@@ -24,11 +24,12 @@ impl Metrics {
         let counter = |name, help, label| IntCounterVec::new(Opts::new(name, help), &[label]);
         let ended = counter("statements_total", "Statements that this node coordinated", "state")?;
         let bytes = counter(
-            "query_bytes_total",
+            "statement_bytes_total",
             "Bytes that they scanned, and moved between nodes",
             "kind",
         )?;
-        let chunks = counter("query_chunks_total", "Chunks, by what they did with them", "fate")?;
+        let chunks =
+            counter("statement_chunks_total", "Chunks, by what they did with them", "fate")?;
         let options = HistogramOpts::new("statement_seconds", "How long they took");
         let seconds = Histogram::with_opts(options.buckets(exponential_buckets(0.001, 4.0, 11)?))?;
         let registry = registry()?;
@@ -103,7 +104,7 @@ fn add_health(registry: &Registry, health: &Health) -> Result<()> {
         ("unreadable_stripes", "Stripes with too few blocks in reach", health.unreadable_stripes),
         (
             "degraded_manifests",
-            "Objects that lack a copy of their manifest",
+            "Objects that lack one of their manifests",
             health.degraded_manifests,
         ),
         ("lost_extents", "Extents of optimized tables that await repair", health.lost_extents),

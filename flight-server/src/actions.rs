@@ -13,9 +13,9 @@ use futures::{StreamExt, TryStreamExt, stream};
 use prost::Message;
 
 use crate::auth::Role::{self, Admin, Reader, Writer};
-use crate::service::{Message as Incoming, json, unsupported};
+use crate::incoming::{Incoming, json};
 use crate::session::Session;
-use crate::status::invalid;
+use crate::status::{invalid, unsupported};
 use crate::{Replies, Result, Server, one, options};
 
 const CREATE_PREPARED: &str = "CreatePreparedStatement";

@@ -6,6 +6,9 @@
 mod actions;
 mod auth;
 mod connections;
+#[doc(hidden)]
+pub mod fuzzing;
+mod incoming;
 mod ingest;
 mod metadata;
 mod objects;
@@ -18,6 +21,7 @@ mod session;
 mod sql_info;
 mod statements;
 mod status;
+mod tickets;
 mod upkeep;
 mod wire_types;
 

@@ -9,7 +9,7 @@ use arrow_flight::sql::{Command, CommandGetTables};
 use datafusion::logical_expr::TableType;
 use facstore_physical::CATALOG_NAME;
 
-use crate::service::unsupported;
+use crate::status::unsupported;
 use crate::status::{self, internal};
 use crate::wire_types::Driver;
 use crate::{Result, Server, sql_info, wire_types};

@@ -62,8 +62,7 @@ impl Server {
             });
             let mut changed = session.settings().clone();
             changed.set(&name, text.clone());
-            let is_known = ["catalog", "schema", "facstore.pushdown"].contains(&name.as_str())
-                || name.starts_with("datafusion.");
+            let is_known = name == "catalog" || self.engine.knows_setting(&name);
             if name == "catalog" && text.is_none_or(|text| text.is_empty() || text == CATALOG_NAME)
             {
                 continue;

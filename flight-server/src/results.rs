@@ -12,6 +12,7 @@ use arrow_flight::error::FlightError;
 use arrow_flight::{FlightData, IpcMessage, SchemaAsIpc};
 use bytes::Bytes;
 use datafusion::execution::SendableRecordBatchStream;
+use facstore_codec::ipc;
 use facstore_codec::table_schema::conform;
 use futures::{StreamExt, TryStreamExt, stream};
 use tonic::Code;
@@ -123,7 +124,11 @@ pub(crate) async fn decode(
     // A message may hold nothing but the descriptor.
     let with_data =
         messages.try_filter(|message| std::future::ready(!message.data_header.is_empty()));
-    let decoded = FlightDataDecoder::new(with_data.err_into()).map_err(|error| match error {
+    let checked = with_data.and_then(|message| {
+        let verdict = ipc::check_message(&message.data_header, &message.data_body);
+        std::future::ready(verdict.map(|()| message).map_err(invalid))
+    });
+    let decoded = FlightDataDecoder::new(checked.err_into()).map_err(|error| match error {
         FlightError::Tonic(status) => *status,
         other => invalid(other),
     });

@@ -2,7 +2,7 @@
 
 use arrow_flight::flight_descriptor::DescriptorType;
 use arrow_flight::flight_service_server::FlightService;
-use arrow_flight::sql::{Any, Command as Sql, DoPutUpdateResult};
+use arrow_flight::sql::{Command as Sql, DoPutUpdateResult};
 use arrow_flight::{
     Action, ActionType, Criteria, Empty, FlightData, FlightDescriptor, FlightEndpoint, FlightInfo,
     HandshakeRequest, HandshakeResponse, PollInfo, PutResult, SchemaResult, Ticket,
@@ -12,38 +12,17 @@ use facstore_catalog::IfExists;
 use facstore_client::protocol::{self, Command};
 use futures::{StreamExt, TryStreamExt, stream};
 use prost::Message as _;
-use tonic::{Request, Response, Status, Streaming};
+use tonic::{Request, Response, Streaming};
 
 use crate::actions::ACTIONS;
 use crate::auth::Role;
+use crate::incoming::{Incoming, json};
 use crate::ingest::TablePath;
 use crate::session::Session;
-use crate::statements::{Handle, Offer};
-use crate::status::{self, invalid};
+use crate::statements::Offer;
+use crate::status::{self, invalid, unsupported};
+use crate::tickets::Handle;
 use crate::{Replies, Result, Server, one, results};
-
-/// What a descriptor's command or a ticket holds.
-pub(crate) enum Message {
-    Command(Sql),
-    /// From a plain Flight client, which has no protobuf at hand.
-    Text(String),
-}
-
-impl Message {
-    pub(crate) fn parse(bytes: Bytes) -> Result<Self> {
-        let is_ours = |any: &Any| {
-            ["type.googleapis.com/", "facstore."]
-                .iter()
-                .any(|prefix| any.type_url.starts_with(prefix))
-        };
-        match Any::decode(bytes.clone()).ok().filter(is_ours) {
-            Some(any) => Sql::try_from(any).map(Self::Command).map_err(invalid),
-            None => String::from_utf8(bytes.into())
-                .map(Self::Text)
-                .map_err(|_| invalid("this is neither SQL nor a Flight SQL command")),
-        }
-    }
-}
 
 /// What a descriptor asks to read.
 enum Source {
@@ -58,15 +37,15 @@ impl Source {
                 TablePath::new(&descriptor.path, session)?.select_all(),
             )));
         }
-        Ok(match Message::parse(descriptor.cmd.clone())? {
-            Message::Text(sql) => Self::Statement(Handle::new(sql)),
-            Message::Command(Sql::CommandStatementQuery(query)) => {
+        Ok(match Incoming::parse(descriptor.cmd.clone())? {
+            Incoming::Text(sql) => Self::Statement(Handle::new(sql)),
+            Incoming::Command(Sql::CommandStatementQuery(query)) => {
                 Self::Statement(Handle::new(query.query))
             }
-            Message::Command(Sql::CommandPreparedStatementQuery(query)) => {
-                Self::Statement(Handle::open(&query.prepared_statement_handle, session)?)
+            Incoming::Command(Sql::CommandPreparedStatementQuery(query)) => {
+                Self::Statement(Handle::open(&query.prepared_statement_handle, &session.identity)?)
             }
-            Message::Command(other) => Self::Metadata(other),
+            Incoming::Command(other) => Self::Metadata(other),
         })
     }
 }
@@ -136,15 +115,15 @@ impl FlightService for Server {
 
     async fn do_get(&self, request: Request<Ticket>) -> Result<Response<Self::DoGetStream>> {
         let mut session = self.session(&request).await?;
-        let messages = match Message::parse(request.into_inner().ticket)? {
-            Message::Text(sql) => self.run_directly(sql, &mut session).await?,
-            Message::Command(Sql::TicketStatementQuery(ticket)) => {
+        let messages = match Incoming::parse(request.into_inner().ticket)? {
+            Incoming::Text(sql) => self.run_directly(sql, &mut session).await?,
+            Incoming::Command(Sql::TicketStatementQuery(ticket)) => {
                 self.redeem(&ticket.statement_handle, &session).await?
             }
-            Message::Command(Sql::Unknown(any)) if any.type_url == protocol::Get::NAME => {
+            Incoming::Command(Sql::Unknown(any)) if any.type_url == protocol::Get::NAME => {
                 self.get(json(&any.value)?).await?
             }
-            Message::Command(other) => {
+            Incoming::Command(other) => {
                 results::of_batch(self.metadata(other, Some(session.driver)).await?)
             }
         };
@@ -217,44 +196,34 @@ impl Server {
             )
             .await?
         } else {
-            match Message::parse(descriptor.cmd)? {
-                Message::Text(sql) => self.update(Handle::new(sql), messages, session).await?,
-                Message::Command(Sql::CommandStatementUpdate(update)) => {
+            match Incoming::parse(descriptor.cmd)? {
+                Incoming::Text(sql) => self.update(Handle::new(sql), messages, session).await?,
+                Incoming::Command(Sql::CommandStatementUpdate(update)) => {
                     self.update(Handle::new(update.query), messages, session).await?
                 }
-                Message::Command(Sql::CommandPreparedStatementUpdate(update)) => {
+                Incoming::Command(Sql::CommandPreparedStatementUpdate(update)) => {
                     self.update(
-                        Handle::open(&update.prepared_statement_handle, session)?,
+                        Handle::open(&update.prepared_statement_handle, &session.identity)?,
                         messages,
                         session,
                     )
                     .await?
                 }
-                Message::Command(Sql::CommandStatementIngest(ingest)) => {
+                Incoming::Command(Sql::CommandStatementIngest(ingest)) => {
                     self.ingest(ingest, messages, session).await?
                 }
-                Message::Command(Sql::CommandPreparedStatementQuery(query)) => {
-                    let handle = Handle::open(&query.prepared_statement_handle, session)?;
+                Incoming::Command(Sql::CommandPreparedStatementQuery(query)) => {
+                    let handle = Handle::open(&query.prepared_statement_handle, &session.identity)?;
                     return self.bind(handle, messages, session).await;
                 }
-                Message::Command(Sql::Unknown(any)) if any.type_url == protocol::Put::NAME => {
+                Incoming::Command(Sql::Unknown(any)) if any.type_url == protocol::Put::NAME => {
                     session.require(Role::Writer)?;
                     return Ok(protocol::to_json(&self.put(json(&any.value)?, messages).await?));
                 }
-                Message::Command(other) => return Err(unsupported(other.type_url())),
+                Incoming::Command(other) => return Err(unsupported(other.type_url())),
             }
         };
         // Never -1, after which JDBC would run the statement again.
         Ok(DoPutUpdateResult { record_count: changed_rows as i64 }.encode_to_vec().into())
     }
-}
-
-pub(crate) fn json<C: Command>(body: &[u8]) -> Result<C> {
-    serde_json::from_slice(body).map_err(|error| invalid(format!("malformed {}: {error}", C::NAME)))
-}
-
-pub(crate) fn unsupported(what: &str) -> Status {
-    let is_transaction = what.ends_with("Transaction") || what.ends_with("Savepoint");
-    let why = if is_transaction { ": each statement commits on its own" } else { "" };
-    status::status(tonic::Code::Unimplemented, format!("facstore does not support {what:?}{why}"))
 }

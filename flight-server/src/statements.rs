@@ -3,21 +3,17 @@
 //! A query runs in DoGet, where a client can cancel it. Anything else runs in GetFlightInfo, since
 //! clients often never fetch its result, and its ticket only replays an empty one.
 
-use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::time::Duration;
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::{Field, Schema, SchemaRef};
-use arrow::ipc::convert::try_schema_from_ipc_buffer;
-use arrow::ipc::reader::StreamReader;
-use arrow::ipc::writer::StreamWriter;
 use arrow_flight::sql::{
     ActionCreatePreparedStatementResult, DoPutPreparedStatementResult, ProstMessageExt,
     TicketStatementQuery,
 };
 use arrow_flight::{CancelStatus, FlightData};
 use bytes::Bytes;
+use facstore_codec::ipc::encode_batches;
 use facstore_physical::{Outcome, Request, Settings};
 use futures::{StreamExt, TryStreamExt, stream};
 use prost::Message;
@@ -25,83 +21,19 @@ use tonic::Code;
 
 use crate::auth::{Purpose, Sealed};
 use crate::session::Session;
-use crate::status::{self, invalid};
+use crate::status;
+use crate::tickets::{Handle, Ticket};
 use crate::{Replies, Result, Server, results, wire_types};
 
 pub(crate) const TICKET_LIFETIME: Duration = Duration::from_secs(600);
 /// The parameters of one batch, which are held until it has run.
 const MAX_PARAMETER_BYTES: usize = 256 << 20;
 
-/// A prepared statement. It is planned anew each time it runs, so it follows its tables, and it
-/// grants nothing: it runs with the rights of whoever presents it.
-#[derive(Clone, Message)]
-pub(crate) struct Handle {
-    #[prost(string, tag = "1")]
-    sql: String,
-    /// An Arrow IPC stream, once bound.
-    #[prost(bytes = "bytes", tag = "2")]
-    parameters: Bytes,
-    /// Random, for a statement that was prepared.
-    #[prost(fixed64, tag = "3")]
-    number: u64,
-}
-
-#[derive(Message)]
-struct Ticket {
-    /// Absent for a statement that has already run.
-    #[prost(message, optional, tag = "1")]
-    query: Option<Handle>,
-    #[prost(btree_map = "string, string", tag = "2")]
-    settings: BTreeMap<String, String>,
-    /// What the client was promised.
-    #[prost(bytes = "bytes", tag = "3")]
-    schema: Bytes,
-    /// Random, so that a cancellation means this one query.
-    #[prost(fixed64, tag = "4")]
-    number: u64,
-}
-
 /// What GetFlightInfo says of a statement.
 pub(crate) struct Offer {
     pub(crate) schema: SchemaRef,
     pub(crate) ticket: Bytes,
     pub(crate) changed_rows: Option<u64>,
-}
-
-impl Handle {
-    pub(crate) fn new(sql: String) -> Self {
-        Self { sql, ..Self::default() }
-    }
-
-    /// Signed, so that Arrow data is only ever read from bytes that this server wrote.
-    pub(crate) fn open(bytes: &[u8], session: &Session) -> Result<Self> {
-        let sealed = Sealed::verify(bytes, Purpose::Handle, |_| Some(session.identity.key.clone()));
-        sealed
-            .and_then(|sealed| Self::decode(sealed.content).ok())
-            .ok_or_else(|| invalid("this is not one of your prepared statements"))
-    }
-
-    fn seal(&self, session: &Session) -> Bytes {
-        Sealed::new("", Duration::MAX, self).sign(Purpose::Handle, &session.identity.key).into()
-    }
-
-    fn request(&self, session: &Session) -> Result<Request> {
-        let read = || {
-            StreamReader::try_new(&self.parameters[..], None)?
-                .collect::<std::result::Result<Vec<_>, _>>()
-        };
-        Ok(Request {
-            sql: self.sql.clone(),
-            parameters: if self.parameters.is_empty() {
-                Vec::new()
-            } else {
-                read().map_err(status::arrow)?
-            },
-            settings: session.settings().clone(),
-            caller: session.caller(),
-            ..Request::default()
-        })
-    }
 }
 
 /// Empty if the client sent no columns, as drivers do for a statement without parameters.
@@ -137,8 +69,11 @@ impl Server {
         session: &Session,
     ) -> Result<ActionCreatePreparedStatementResult> {
         let handle = Handle { number: uuid::Uuid::new_v4().as_u64_pair().1, ..Handle::new(sql) };
-        let described =
-            self.engine.describe(handle.request(session)?).await.map_err(status::engine)?;
+        let described = self
+            .engine
+            .describe(handle.request(&session.identity)?)
+            .await
+            .map_err(status::engine)?;
         let parameter = |(at, found)| {
             Field::new(format!("${}", at + 1), wire_types::for_parameter(found), true)
         };
@@ -150,7 +85,7 @@ impl Server {
             wire_types::for_result(&schema, session.driver)
         });
         Ok(ActionCreatePreparedStatementResult {
-            prepared_statement_handle: handle.seal(session),
+            prepared_statement_handle: handle.seal(&session.identity),
             dataset_schema: results::schema_bytes(&columns)?,
             parameter_schema: results::schema_bytes(&parameters)?,
         })
@@ -164,17 +99,13 @@ impl Server {
         session: &Session,
     ) -> Result<Bytes> {
         let batches = parameters(messages).await?;
-        handle.parameters = Bytes::new();
-        if let Some(first) = batches.first() {
-            let mut writer =
-                StreamWriter::try_new(Vec::new(), &first.schema()).map_err(status::arrow)?;
-            batches.iter().try_for_each(|batch| writer.write(batch)).map_err(status::arrow)?;
-            handle.parameters = writer.into_inner().map_err(status::arrow)?.into();
-        }
+        handle.parameters = encode_batches(&batches).map_err(status::arrow)?;
         self.last_bound.insert(handle.number, handle.parameters.clone());
-        Ok(DoPutPreparedStatementResult { prepared_statement_handle: Some(handle.seal(session)) }
-            .encode_to_vec()
-            .into())
+        Ok(DoPutPreparedStatementResult {
+            prepared_statement_handle: Some(handle.seal(&session.identity)),
+        }
+        .encode_to_vec()
+        .into())
     }
 
     /// `None` for a statement that returns no rows.
@@ -183,8 +114,11 @@ impl Server {
         handle: &Handle,
         session: &Session,
     ) -> Result<Option<SchemaRef>> {
-        let described =
-            self.engine.describe(handle.request(session)?).await.map_err(status::engine)?;
+        let described = self
+            .engine
+            .describe(handle.request(&session.identity)?)
+            .await
+            .map_err(status::engine)?;
         Ok(described.schema.map(|schema| wire_types::for_result(&schema, session.driver)))
     }
 
@@ -197,7 +131,7 @@ impl Server {
             None => (
                 results::no_columns(),
                 None,
-                Some(self.run(handle.request(session)?, session).await?),
+                Some(self.run(handle.request(&session.identity)?, session).await?),
             ),
         };
         let number = uuid::Uuid::new_v4().as_u64_pair().1;
@@ -221,18 +155,18 @@ impl Server {
         ticket: &[u8],
         session: &Session,
     ) -> Result<Replies<FlightData>> {
-        let ticket = open_ticket(ticket, session)?;
+        let ticket = Ticket::open(ticket, &session.identity)?;
         if self.cancelled_tickets.contains_key(&ticket.number) {
             return Err(status::engine(facstore_physical::Refusal::Cancelled.into()));
         }
-        let schema = Arc::new(try_schema_from_ipc_buffer(&ticket.schema).map_err(status::arrow)?);
+        let schema = ticket.promised_schema()?;
         let Some(query) = ticket.query else {
             return Ok(results::encode(schema, stream::empty().boxed()));
         };
         let request = Request {
             settings: Settings(ticket.settings),
             ticket: Some(ticket.number),
-            ..query.request(session)?
+            ..query.request(&session.identity)?
         };
         match self.engine.execute(request).await.map_err(status::engine)? {
             Outcome::Rows(batches) => results::of_query(schema, batches, session.driver),
@@ -248,7 +182,7 @@ impl Server {
     ) -> Result<Replies<FlightData>> {
         match self
             .engine
-            .execute(Handle::new(sql).request(session)?)
+            .execute(Handle::new(sql).request(&session.identity)?)
             .await
             .map_err(status::engine)?
         {
@@ -267,7 +201,7 @@ impl Server {
 
     /// Stops the ticket's query if it runs on this node, and keeps it from starting here.
     pub(crate) fn cancel(&self, ticket: &[u8], session: &Session) -> Result<CancelStatus> {
-        let ticket = open_ticket(ticket, session)?;
+        let ticket = Ticket::open(ticket, &session.identity)?;
         if ticket.query.is_none() {
             return Ok(CancelStatus::NotCancellable);
         }
@@ -286,7 +220,7 @@ impl Server {
         messages: Replies<FlightData>,
         session: &mut Session,
     ) -> Result<u64> {
-        let (mut request, sent) = (handle.request(session)?, parameters(messages).await?);
+        let (mut request, sent) = (handle.request(&session.identity)?, parameters(messages).await?);
         if !sent.is_empty() {
             request.parameters = sent;
         }
@@ -303,18 +237,5 @@ impl Server {
             }
         }
         Ok(0)
-    }
-}
-
-fn open_ticket(signed: &[u8], session: &Session) -> Result<Ticket> {
-    let sealed = Sealed::verify(signed, Purpose::Ticket, |user| {
-        (user == session.identity.name).then(|| session.identity.key.clone())
-    });
-    match sealed {
-        None => Err(invalid("this ticket was not issued to you by this store")),
-        Some(sealed) if sealed.time_left().is_zero() => {
-            Err(invalid("the ticket has expired; run the query again"))
-        }
-        Some(sealed) => Ticket::decode(sealed.content).map_err(invalid),
     }
 }

@@ -100,3 +100,9 @@ pub fn engine(error: DataFusionError) -> Status {
 pub(crate) fn arrow(error: ArrowError) -> Status {
     engine(error.into())
 }
+
+pub(crate) fn unsupported(what: &str) -> Status {
+    let is_transaction = what.ends_with("Transaction") || what.ends_with("Savepoint");
+    let why = if is_transaction { ": each statement commits on its own" } else { "" };
+    status(Code::Unimplemented, format!("facstore does not support {what:?}{why}"))
+}

@@ -17,7 +17,7 @@ use crate::{Replies, Server, status};
 const PROGRESS_EVERY: Duration = Duration::from_millis(250);
 
 impl Server {
-    pub(crate) fn compact(&self, Compact { table }: Compact, caller: Caller) -> Replies<Bytes> {
+    pub(crate) fn compact(&self, Compact { table, .. }: Compact, caller: Caller) -> Replies<Bytes> {
         let engine = self.engine.clone();
         updates(Progress::default(), async move {
             let mut report = CompactReport::default();
@@ -44,13 +44,13 @@ impl Server {
         self.job(|store, progress| async move { store.repair(&progress).await.map(repair_report) })
     }
 
-    pub(crate) fn drain(&self, Drain { node }: Drain) -> Replies<Bytes> {
+    pub(crate) fn drain(&self, Drain { node, .. }: Drain) -> Replies<Bytes> {
         self.job(
             |store, progress| async move { store.drain(&node, &progress).await.map(repair_report) },
         )
     }
 
-    pub(crate) fn rebalance(&self, Rebalance { dry_run }: Rebalance) -> Replies<Bytes> {
+    pub(crate) fn rebalance(&self, Rebalance { dry_run, .. }: Rebalance) -> Replies<Bytes> {
         self.job(move |store, progress| async move {
             store.rebalance(dry_run, &progress).await.map(rebalance_report)
         })
@@ -69,7 +69,7 @@ impl Server {
         })
     }
 
-    pub(crate) fn recover(&self, Recover { accept_loss }: Recover) -> Replies<Bytes> {
+    pub(crate) fn recover(&self, Recover { accept_loss, .. }: Recover) -> Replies<Bytes> {
         self.job(move |store, progress| async move {
             let recovered = store.recover(accept_loss, &progress).await?;
             let mut report = RecoverReport::default();

@@ -125,3 +125,13 @@ impl Context {
         listing.get_or_try_init(|| cloud::list(&self.shared, url)).await.cloned()
     }
 }
+
+impl Caller {
+    pub(crate) fn require_write(&self) -> Result<()> {
+        if self.may_write {
+            Ok(())
+        } else {
+            Err(crate::Refusal::ReadOnly(self.name.clone()).into())
+        }
+    }
+}

@@ -23,18 +23,19 @@ use tokio::sync::Semaphore;
 use crate::backlog::{Backlog, CORES};
 use crate::cloud::CloudFiles;
 use crate::context::{Caller, Context, Shared};
+use crate::joined;
 use crate::load::ChunkCache;
 use crate::options::Options;
 use crate::peers::Peers;
 use crate::query_log::{Query, QueryLog};
-use crate::running::{Running, joined};
+use crate::running::Running;
 use crate::scan::Footers;
 use crate::select::{Selection, select};
 use crate::settings::Settings;
 use crate::spill_share::SpillShare;
 use crate::sql::{self, CATALOG_NAME, Kind, Planned, Tables};
 use crate::write::{self, Ingest};
-use crate::{Limits, Optimize, Optimized, Refusal, copies, distributed, rules};
+use crate::{Limits, Optimize, Optimized, copies, distributed, rules};
 
 /// Planning recurses over expressions.
 const STACK_BYTES: usize = 128 << 20;
@@ -192,9 +193,7 @@ impl Engine {
         request: Optimize,
         progress: Progress,
     ) -> Result<Optimized> {
-        if !caller.may_write {
-            return Err(Refusal::ReadOnly(caller.name.clone()).into());
-        }
+        caller.require_write()?;
         let running =
             self.begin(&format!("-- optimize {:?}", request.table.to_string()), caller, None)?;
         self.spawn(async move {
@@ -205,6 +204,11 @@ impl Engine {
     }
 
     /// Fails for settings that SET would refuse.
+    pub fn knows_setting(&self, name: &str) -> bool {
+        let options = self.shared.base.config_options().entries();
+        options.iter().any(|entry| entry.key == Settings::full_name(name))
+    }
+
     pub fn check(&self, settings: &Settings) -> Result<()> {
         settings.apply(&self.shared.base).map(drop)
     }
@@ -264,9 +268,7 @@ impl Engine {
     where
         F: Future<Output = Result<u64>> + Send + 'static,
     {
-        if !caller.may_write {
-            return Err(Refusal::ReadOnly(caller.name.clone()).into());
-        }
+        caller.require_write()?;
         let running = self.begin(label, caller, None)?;
         let work = work(running.context.clone());
         self.spawn(async move { running.run(work).await.inspect(|count| running.finish(*count)) })

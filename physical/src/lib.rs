@@ -14,11 +14,15 @@ mod distributed;
 mod engine;
 mod filter;
 mod formula;
+#[doc(hidden)]
+pub mod fuzzing;
+mod hashing;
 mod history;
 mod limits;
 mod load;
 mod options;
 mod peers;
+mod planning;
 mod prune;
 mod query_log;
 mod rules;
@@ -35,6 +39,9 @@ mod task;
 mod top;
 mod write;
 
+use datafusion::common::runtime::SpawnedTask;
+use datafusion::common::{DataFusionError, Result};
+
 pub use context::Caller;
 pub use copies::{Aim, Optimize, Optimized, Suggestion, Wanted};
 pub use engine::{Description, Engine, Outcome, Request, TableInfo};
@@ -46,12 +53,19 @@ pub use settings::Settings;
 pub use sql::{CATALOG_NAME, split_statements};
 pub use write::Ingest;
 
+type Plan = std::sync::Arc<dyn datafusion::physical_plan::ExecutionPlan>;
+
 /// A storage error, in the form that survives the trip up through a plan.
-fn external(error: impl Into<facstore_store::StoreError>) -> datafusion::error::DataFusionError {
-    datafusion::error::DataFusionError::External(Box::new(error.into()))
+fn external(error: impl Into<facstore_store::StoreError>) -> DataFusionError {
+    DataFusionError::External(Box::new(error.into()))
 }
 
 /// An error for what a peer has sent.
-fn malformed(cause: impl std::fmt::Display) -> datafusion::error::DataFusionError {
+fn malformed(cause: impl std::fmt::Display) -> DataFusionError {
     datafusion::common::exec_datafusion_err!("malformed task or answer: {cause}")
+}
+
+/// A task's result, with a panic as an error.
+async fn joined<T: 'static>(task: SpawnedTask<Result<T>>) -> Result<T> {
+    task.await.map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))?
 }

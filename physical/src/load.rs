@@ -18,8 +18,8 @@ use crate::context::Shared;
 use crate::external;
 use crate::scan::{Counters, Fate, Origin};
 
-/// One chunk may take this share of the cache.
-const LARGEST_ENTRY_SHARE: u64 = 4;
+/// One chunk may take one of so many parts of the cache.
+const LARGEST_ENTRY_PARTS: u64 = 4;
 /// Weights are in these units, so that a chunk of gigabytes fits in 32 bits.
 const WEIGHT_BYTES: u64 = 1024;
 
@@ -46,7 +46,7 @@ impl ChunkCache {
         };
         Self {
             chunks: Cache::builder().max_capacity(bytes / WEIGHT_BYTES).weigher(weigh).build(),
-            largest_bytes: bytes / LARGEST_ENTRY_SHARE,
+            largest_bytes: bytes / LARGEST_ENTRY_PARTS,
         }
     }
 }
@@ -170,9 +170,12 @@ impl Loader<'_> {
         let source = |(((id, column), pages), memory): (((ColumnId, &Column), Pages), _)| {
             let of_rows = (column, rows.rows());
             let cached = self.add_to_cache(of_rows, &pages, shares_buffers);
-            (id, cached.unwrap_or_else(|| Source::new(of_rows, pages, memory, spare_bytes(id))))
+            Ok((
+                id,
+                cached.map_or_else(|| Source::new(of_rows, pages, memory, spare_bytes(id)), Ok)?,
+            ))
         };
-        Ok(columns.into_iter().zip(pages).zip(memories).map(source).collect())
+        columns.into_iter().zip(pages).zip(memories).map(source).collect()
     }
 
     async fn read_direct(

@@ -15,7 +15,7 @@ use tonic::codegen::http;
 use tower::ServiceExt;
 
 use crate::context::Shared;
-use crate::running::joined;
+use crate::joined;
 use crate::scan::Counters;
 use crate::task::Tasks;
 use crate::{copies, distributed};

@@ -3,19 +3,16 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use datafusion::common::Result;
 use datafusion::common::runtime::SpawnedTask;
-use datafusion::common::tree_node::TreeNode;
-use datafusion::common::{DataFusionError, Result};
-use datafusion::execution::{SendableRecordBatchStream, SessionState};
-use datafusion::logical_expr::LogicalPlan;
+use datafusion::execution::SendableRecordBatchStream;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
-use datafusion::physical_plan::{ExecutionPlan, execute_stream};
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
 
 use crate::context::{Context, Shared};
 use crate::query_log::{End, Query};
-use crate::{Caller, Refusal, slices};
+use crate::{Caller, Refusal, joined};
 
 /// Batches that may wait for a slow client before the query pauses.
 const BUFFERED_BATCHES: usize = 2;
@@ -100,44 +97,4 @@ impl Drop for Running {
     fn drop(&mut self) {
         self.context.query.end(End::Cancelled);
     }
-}
-
-/// A task's result, with a panic as an error.
-pub(crate) async fn joined<T: 'static>(task: SpawnedTask<Result<T>>) -> Result<T> {
-    task.await.map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))?
-}
-
-/// Runs a plan on this node, with the others only scanning for it.
-pub(crate) async fn start(
-    state: &SessionState,
-    plan: &LogicalPlan,
-) -> Result<SendableRecordBatchStream> {
-    execute_stream(physical_plan(state, plan).await?, state.task_ctx())
-}
-
-pub(crate) async fn physical_plan(
-    state: &SessionState,
-    plan: &LogicalPlan,
-) -> Result<Arc<dyn ExecutionPlan>> {
-    let plan = state.optimize(plan)?;
-    // A query that only picks rows and columns gains nothing from partitions, as the scan works
-    // ahead on its own. Without them, its rows come in the order of the files.
-    let computes = |node: &LogicalPlan| {
-        Ok(match node {
-            LogicalPlan::Projection(list) => {
-                list.expr.iter().any(|expr| expr.clone().unalias().try_as_col().is_none())
-            }
-            LogicalPlan::TableScan(_)
-            | LogicalPlan::Limit(_)
-            | LogicalPlan::SubqueryAlias(_)
-            | LogicalPlan::Values(_) => false,
-            _ => true,
-        })
-    };
-    let mut state = std::borrow::Cow::Borrowed(state);
-    if !plan.exists(computes)? {
-        state.to_mut().config_mut().options_mut().execution.target_partitions = 1;
-    }
-    let plan = slices::apply(plan, &state).await?;
-    state.query_planner().create_physical_plan(&plan, state.as_ref()).await
 }

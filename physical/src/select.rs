@@ -8,8 +8,8 @@ use facstore_catalog::{DEFAULT_SCHEMA, Table, TableName};
 use facstore_codec::table_schema;
 
 use crate::context::Context;
+use crate::planning::start;
 use crate::query_log::Query;
-use crate::running::start;
 use crate::scan::Counter;
 use crate::sql::{self, Kind};
 use crate::{Settings, external};

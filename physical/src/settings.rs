@@ -24,9 +24,13 @@ const MAX_BYTES: usize = 2048;
 pub struct Settings(pub BTreeMap<String, String>);
 
 impl Settings {
-    /// `None` restores the default. `schema` and `search_path` both name the default schema.
+    pub(crate) fn full_name(name: &str) -> &str {
+        if matches!(name, "schema" | "search_path") { SCHEMA } else { name }
+    }
+
+    /// `None` restores the default.
     pub fn set(&mut self, name: &str, value: Option<String>) {
-        let name = if matches!(name, "schema" | "search_path") { SCHEMA } else { name };
+        let name = Self::full_name(name);
         match value {
             Some(value) => self.0.insert(name.into(), value),
             None => self.0.remove(name),

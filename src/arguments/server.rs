@@ -128,6 +128,9 @@ pub(crate) struct ServerOptions {
     /// A node's directory or bucket URL, once for each node [default: DIR/nodes/*]
     #[arg(long, value_name = "DIR", value_delimiter = ',')]
     pub(crate) node_dir: Vec<PathBuf>,
+    /// The catalog comes from a backup: serve and delete nothing until `recover` has run
+    #[arg(long)]
+    pub(crate) restored_catalog: bool,
     /// How long a node may be down before its blocks are rebuilt on others
     #[arg(long, value_name = "TIME", default_value = "10m", value_parser = humantime::parse_duration)]
     pub(crate) repair_grace: Duration,

@@ -5,7 +5,7 @@ use facstore_catalog::{Catalog, EtcdKv, EtcdOptions};
 use facstore_store::Joining;
 use tonic::transport::{ClientTlsConfig, ServerTlsConfig};
 
-use super::serve::bind;
+use super::listening::bind;
 use super::tls::{identity, trusting};
 use crate::arguments::ClusterOptions;
 

@@ -9,7 +9,8 @@ use facstore_client::{Client, protocol};
 use futures::TryStreamExt;
 use indicatif::HumanBytes;
 
-use super::serve::{bind, start, stop_signal};
+use super::listening::{bind, stop_signal};
+use super::serve::start;
 use super::{objects, reports, sample_data, say};
 use crate::arguments::{Demo, Format};
 use crate::{progress, rows};

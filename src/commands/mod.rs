@@ -2,6 +2,8 @@
 
 mod cluster;
 mod demo;
+mod limits;
+mod listening;
 mod objects;
 mod optimize;
 mod reports;
@@ -14,7 +16,7 @@ mod tls;
 mod upkeep;
 mod users;
 
-use std::io::Write;
+use std::io::{ErrorKind, Write};
 
 use anyhow::Result;
 use clap::CommandFactory;
@@ -39,7 +41,7 @@ pub(crate) async fn run(command: Command) -> Result<()> {
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "facstore", &mut script);
-            Ok(std::io::stdout().write_all(&script)?)
+            say(String::from_utf8(script)?.trim_end())
         }
         Command::Gc(report) => upkeep::gc(report).await,
         Command::Recover { accept_loss, report } => upkeep::recover(accept_loss, report).await,
@@ -65,7 +67,10 @@ impl Connection {
             client
                 .log_in(
                     user,
-                    &self.password.clone().map_or_else(|| users::prompt("Password: "), Ok)?,
+                    &self
+                        .password
+                        .clone()
+                        .map_or_else(|| users::prompt("Password: ", "FACSTORE_PASSWORD"), Ok)?,
                 )
                 .await?;
         }
@@ -83,12 +88,21 @@ impl Report {
     }
 }
 
-/// Like `println!`, without its panic when the reader has gone.
+/// Like `println!`, but the work goes on when the reader has gone.
 fn say(text: impl AsRef<str>) -> Result<()> {
     let text = text.as_ref();
-    if !text.is_empty() {
-        // In one write, for a reader that leaves after the first line.
-        std::io::stdout().write_all(format!("{text}\n").as_bytes())?;
+    if text.is_empty() {
+        return Ok(());
     }
-    Ok(())
+    // In one write, for a reader that leaves after the first line.
+    unless_unread(std::io::stdout().write_all(format!("{text}\n").as_bytes()).map_err(Into::into))
+}
+
+/// It is no failure that whoever reads the output has seen enough, as `head` does.
+fn unless_unread(written: Result<()>) -> Result<()> {
+    let is_unread = |error: &std::io::Error| error.kind() == ErrorKind::BrokenPipe;
+    match written {
+        Err(error) if error.downcast_ref().is_some_and(is_unread) => Ok(()),
+        other => other,
+    }
 }

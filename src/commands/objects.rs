@@ -9,7 +9,7 @@ use anyhow::{Context, Result, bail};
 use facstore_client::{Client, protocol};
 use futures::TryStreamExt;
 
-use super::{reports, say, serve};
+use super::{listening, reports, say, unless_unread};
 use crate::arguments::{Connection, Get, Put};
 use crate::progress;
 
@@ -86,7 +86,7 @@ pub(super) async fn get(Get { key, file, range, connection }: Get) -> Result<()>
     };
     let cannot_write = || format!("cannot write {}", file.display());
     if file.as_os_str() == STANDARD_STREAM {
-        return copy_to(&mut std::io::stdout()).await;
+        return unless_unread(copy_to(&mut std::io::stdout()).await);
     }
     let existing = file.metadata().ok();
     if existing.as_ref().is_some_and(|about| !about.is_file()) {
@@ -100,7 +100,7 @@ pub(super) async fn get(Get { key, file, range, connection }: Get) -> Result<()>
         file.canonicalize().or_else(|_| std::path::absolute(&file)).with_context(cannot_write)?;
     let permissions =
         existing.map_or(std::fs::Permissions::from_mode(0o666), |about| about.permissions());
-    let stop = serve::stop_signal()?;
+    let stop = listening::stop_signal()?;
     let mut partial = tempfile::Builder::new()
         .prefix(".facstore-")
         .permissions(permissions)
@@ -110,6 +110,7 @@ pub(super) async fn get(Get { key, file, range, connection }: Get) -> Result<()>
         copied = copy_to(partial.as_file_mut()) => copied?,
         () = stop => bail!("interrupted"),
     }
+    partial.as_file().sync_all().with_context(cannot_write)?;
     partial.persist(&target).with_context(cannot_write)?;
     Ok(())
 }

@@ -35,11 +35,11 @@ pub(super) async fn run(command: Optimize) -> Result<()> {
 fn cost(plan: &OptimizeReport) -> String {
     format!(
         "The table takes {} with its parity, and its copies {}.\n\
-         {} copies will take about {}. {} rows are to be sorted, in {} super-extents.",
+         The copies will take about {}. Copies: {}. Rows to sort: {}. Super-extents: {}.",
         HumanBytes(plan.stored_bytes),
         HumanBytes(plan.copy_bytes_before),
-        plan.copies,
         HumanBytes(plan.copy_bytes_after),
+        plan.copies,
         HumanCount(plan.rows),
         plan.super_extents
     )

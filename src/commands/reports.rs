@@ -56,7 +56,7 @@ pub(super) fn inspection(report: &Inspection) -> String {
             let holds = if block.parity {
                 "parity".into()
             } else {
-                format!("{} whole chunks", block.chunks)
+                format!("{} whole chunk{}", block.chunks, if block.chunks == 1 { "" } else { "s" })
             };
             let node = block.node.map_or("none".into(), |node| node.to_string());
             vec![

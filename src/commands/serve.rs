@@ -9,29 +9,22 @@ use anyhow::{Context, Result, bail, ensure};
 use facstore_console::Console;
 use facstore_flight_server::{Auth, Server};
 use facstore_http_listener::Listener;
-use facstore_physical::{Engine, Limits};
+use facstore_physical::Engine;
 use facstore_s3_gateway::Gateway;
 use facstore_store::{Config, Embedded, Joining, UpkeepConfig};
 use futures::FutureExt;
-use futures::future::{BoxFuture, Shared, join_all, try_join};
-use tokio::net::TcpListener;
-use tokio::signal::unix::{SignalKind, signal};
+use futures::future::{join_all, try_join};
 use tonic::transport::ServerTlsConfig;
 
+use super::limits::{limits, max_connections};
+use super::listening::{Stop, bind, resolve, stop_signal};
 use super::{cluster, s3, say, storage, tls};
 use crate::arguments::{Serve, ServerOptions};
 
 pub(super) const USERS_FILE: &str = "users.toml";
-const SPILL_DIR: &str = "query-spill";
 /// How long calls in progress may go on after a signal to stop.
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(5);
-/// Queries need so much memory before any is spared for a cache.
-const UNCACHED_BYTES: u64 = 256 << 20;
-/// File handles left for blocks, peers and spills when all connections are taken.
-const RESERVED_HANDLES: u64 = 512;
 const CONSOLE_CONNECTIONS: usize = 256;
-
-type Stop = Shared<BoxFuture<'static, ()>>;
 
 pub(super) async fn run(Serve { data, server, cluster }: Serve) -> Result<()> {
     let stop = stop_signal()?;
@@ -99,6 +92,9 @@ pub(super) async fn start(
         }
         None => Embedded::in_dir(data, &options.node_dir, &config).await?.start(config).await?,
     };
+    if options.restored_catalog {
+        store.catalog().set_needs_recovery(true).await?;
+    }
     let engine = Arc::new(Engine::new(store.clone(), limits(data, options)?)?);
     let server = Server::new(store.clone(), engine.clone(), auth.clone());
     let max_connections = max_connections(options)?;
@@ -178,71 +174,4 @@ fn auth(
         }
     }
     Ok(auth)
-}
-
-/// Call once the store has locked `data`, since this clears the spills of an earlier run.
-fn limits(data: &Path, options: &ServerOptions) -> Result<Limits> {
-    let memory = options.memory_limit.unwrap_or_else(|| available_memory() / 2);
-    let cache = options.cache_size.unwrap_or(memory.saturating_sub(UNCACHED_BYTES) / 4);
-    ensure!(cache < memory, "--cache-size is part of --memory-limit, so it must be smaller");
-    let spill_dir = data.join(SPILL_DIR);
-    // If this fails, the space stays taken and nothing else is wrong.
-    let _ = std::fs::remove_dir_all(&spill_dir);
-    Ok(Limits {
-        memory_bytes: (memory - cache) as usize,
-        cache_bytes: cache,
-        spill_dir,
-        timeout: options.query_timeout,
-        concurrent_statements: options.max_queries as usize,
-    })
-}
-
-/// The machine's memory or its container's, and a guess where neither can be read.
-fn available_memory() -> u64 {
-    let first_number = |path: &str| {
-        std::fs::read_to_string(path)
-            .ok()?
-            .split_whitespace()
-            .find_map(|word| word.parse::<u64>().ok())
-    };
-    let machine = first_number("/proc/meminfo").map(|kibibytes| kibibytes << 10);
-    machine.into_iter().chain(first_number("/sys/fs/cgroup/memory.max")).min().unwrap_or(4 << 30)
-}
-
-/// For each listener.
-fn max_connections(options: &ServerOptions) -> Result<usize> {
-    let handles = rlimit::increase_nofile_limit(u64::MAX)?;
-    // An S3 connection may have a spool file too.
-    let each = if options.storage.s3_listen.is_some() { 3 } else { 1 };
-    let affordable = handles.saturating_sub(RESERVED_HANDLES).max(handles / 4) / each;
-    if affordable < options.max_connections.into() {
-        tracing::warn!("the limit of {handles} open files allows only {affordable} connections");
-    }
-    Ok(affordable.min(options.max_connections.into()) as usize)
-}
-
-pub(super) async fn bind(address: &str) -> Result<TcpListener> {
-    TcpListener::bind(resolve(address).await?)
-        .await
-        .with_context(|| format!("cannot listen on {address}"))
-}
-
-async fn resolve(address: &str) -> Result<SocketAddr> {
-    let found = tokio::net::lookup_host(address)
-        .await
-        .with_context(|| format!("{address:?} is not a HOST:PORT to listen on"))?;
-    found.min_by_key(SocketAddr::is_ipv6).with_context(|| format!("{address:?} has no address"))
-}
-
-/// Completes on SIGTERM or Ctrl-C, including one that arrives before it is awaited.
-pub(super) fn stop_signal() -> Result<Stop> {
-    let (mut terminate, mut interrupt) =
-        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    let stop = async move {
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-        }
-    };
-    Ok(stop.boxed().shared())
 }

@@ -30,7 +30,7 @@ pub(super) async fn run(Sql { sql, format, connection }: Sql) -> Result<()> {
     };
     let (statements, last) = split_statements(&script);
     for statement in statements.into_iter().chain(Some(last).filter(|last| !last.is_empty())) {
-        rows::print(client.sql(statement).await?, format).await?;
+        super::unless_unread(rows::print(client.sql(statement).await?, format).await.map(drop))?;
     }
     Ok(())
 }

@@ -30,15 +30,15 @@ pub(super) async fn run<R: Serialize>(
 }
 
 pub(super) async fn compact(table: String, report: Report) -> Result<()> {
-    run("compacting", Compact { table }, &report, |done| {
-        format!("Merged {} small objects.", done.merged_objects)
-    })
-    .await
-    .map(drop)
+    let mut job = Compact::default();
+    job.table = table;
+    run("compacting", job, &report, |done| format!("Merged {} small objects.", done.merged_objects))
+        .await
+        .map(drop)
 }
 
 pub(super) async fn scrub(report: Report) -> Result<()> {
-    let finding = run("scrubbing", Scrub {}, &report, |found| {
+    let finding = run("scrubbing", Scrub::default(), &report, |found| {
         let mut text = format!(
             "Verified {} of {} objects: {} damaged blocks, {} damaged manifests.",
             HumanBytes(found.verified_bytes),
@@ -56,7 +56,8 @@ pub(super) async fn scrub(report: Report) -> Result<()> {
 }
 
 pub(super) async fn repair(report: Report) -> Result<()> {
-    let done = run("repairing", Repair {}, &report, |done| rewritten("Rebuilt", done)).await?;
+    let done =
+        run("repairing", Repair::default(), &report, |done| rewritten("Rebuilt", done)).await?;
     match done.problem {
         _ if !done.lost_keys.is_empty() => {
             bail!("data lost: {:?} cannot be rebuilt", done.lost_keys)
@@ -69,22 +70,24 @@ pub(super) async fn repair(report: Report) -> Result<()> {
 }
 
 pub(super) async fn drain(node: String, report: Report) -> Result<()> {
-    let retired = format!("\nNode {node} is retired, and can be stopped.");
-    run("draining", Drain { node }, &report, |done| rewritten("Moved", done) + &retired)
-        .await
-        .map(drop)
+    let retired = format!("\nNode {node} is retired, and can be taken away.");
+    let mut job = Drain::default();
+    job.node = node;
+    run("draining", job, &report, |done| rewritten("Moved", done) + &retired).await.map(drop)
 }
 
 pub(super) async fn rebalance(dry_run: bool, report: Report) -> Result<()> {
     let as_text = |done: &_| super::reports::rebalance(done, dry_run);
-    match run("rebalancing", Rebalance { dry_run }, &report, as_text).await?.problem {
+    let mut job = Rebalance::default();
+    job.dry_run = dry_run;
+    match run("rebalancing", job, &report, as_text).await?.problem {
         Some(problem) => bail!("some moves were not made, and can be tried again: {problem}"),
         None => Ok(()),
     }
 }
 
 pub(super) async fn gc(report: Report) -> Result<()> {
-    let collecting = run("collecting", Gc {}, &report, |freed| {
+    let collecting = run("collecting", Gc::default(), &report, |freed| {
         let mut text = format!(
             "Freed {} deleted objects, and {} stray files of {}.",
             freed.objects,
@@ -107,7 +110,9 @@ pub(super) async fn gc(report: Report) -> Result<()> {
 }
 
 pub(super) async fn recover(accept_loss: bool, report: Report) -> Result<()> {
-    let recovering = run("recovering", Recover { accept_loss }, &report, |found| {
+    let mut job = Recover::default();
+    job.accept_loss = accept_loss;
+    let recovering = run("recovering", job, &report, |found| {
         let incomplete = keys(
             "Too few blocks are left of",
             &found.incomplete_keys,

@@ -8,6 +8,8 @@ use facstore_flight_server::Users;
 use super::{reports, say};
 use crate::arguments::{UserAction, UserCommand};
 
+const NEW_PASSWORD: &str = "FACSTORE_NEW_PASSWORD";
+
 pub(super) fn run(UserCommand { action, users, data, password }: UserCommand) -> Result<()> {
     let path = users.unwrap_or_else(|| data.join(super::serve::USERS_FILE));
     let edited = match action {
@@ -54,14 +56,14 @@ fn new_password(given: Option<String>) -> Result<String> {
             .context("give the password on standard input")?
             .map_err(Into::into);
     }
-    let password = prompt("New password: ")?;
-    ensure!(prompt("Again: ")? == password, "the two differ");
+    let password = prompt("New password: ", NEW_PASSWORD)?;
+    ensure!(prompt("Again: ", NEW_PASSWORD)? == password, "the two differ");
     Ok(password)
 }
 
-pub(super) fn prompt(question: &str) -> Result<String> {
+pub(super) fn prompt(question: &str, variable: &str) -> Result<String> {
     let terminal = console::Term::stderr();
-    ensure!(terminal.is_term(), "set FACSTORE_PASSWORD, as there is no terminal to ask on");
+    ensure!(terminal.is_term(), "set {variable}, as there is no terminal to ask on");
     terminal.write_str(question)?;
     Ok(terminal.read_secure_line()?)
 }

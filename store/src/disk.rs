@@ -81,13 +81,13 @@ pub(crate) fn open(dir: &Path, place: &Path, config: &Config) -> crate::Result<A
 }
 
 #[derive(Debug)]
-pub struct LocalDisk {
+pub(crate) struct LocalDisk {
     root: PathBuf,
     _lock: Option<File>,
 }
 
 impl LocalDisk {
-    pub fn new(root: impl Into<PathBuf>) -> Self {
+    pub(crate) fn new(root: impl Into<PathBuf>) -> Self {
         Self { root: root.into(), _lock: None }
     }
 

@@ -9,7 +9,6 @@ use facstore_catalog::{Catalog, NodeState, RedbKv};
 
 use crate::disk::{self, create_dir_durably, is_url};
 use crate::enrol::{Applicant, establish, members, unlock};
-use crate::node::Node;
 use crate::peer::{Peer, Transport};
 use crate::wire::{FaultKind, Reply, Request};
 use crate::{Config, DEFAULT_CODE, Disk, LocalDisk, Result, Store, StoreError};
@@ -72,7 +71,7 @@ impl Embedded {
 
         let keys = unlock(&self.catalog, &mut record, &identities, &config.master_keys).await?;
 
-        let store = Store::new(self.catalog, config, code, Arc::default());
+        let store = Store::new(self.catalog, config, code);
         // Directories that name their node go first, the latest copy ahead of any other.
         applicants.sort_by_key(|a| {
             Reverse(a.found.as_ref().ok().filter(|f| f.store == record.id).map(|f| f.generation))
@@ -85,13 +84,7 @@ impl Embedded {
             if node.state() != NodeState::Retired {
                 let files = Arc::new(files);
                 all_files.push(files.clone());
-                let local = Node {
-                    files,
-                    queries: store.queries.clone(),
-                    activity: store.activity.clone(),
-                    observed: store.roster.observed.clone(),
-                };
-                store.roster.insert(Peer::new(node, Arc::new(local), false));
+                store.roster.insert(Peer::new(node, store.node(files), false));
             }
         }
         let roll = store.catalog.roll().await?;

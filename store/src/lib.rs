@@ -12,6 +12,8 @@ mod disk;
 mod embedded;
 mod enrol;
 mod error;
+#[doc(hidden)]
+pub mod fuzzing;
 mod get;
 mod hedge;
 mod link;
@@ -40,7 +42,7 @@ use tokio::sync::{Notify, Semaphore};
 
 pub use activity::Pin;
 pub use cluster::{Joining, StageChannel};
-pub use disk::{Disk, Listing, LocalDisk, Reads, write_in_steps};
+pub use disk::{Disk, Listing, Reads, write_in_steps};
 pub use embedded::Embedded;
 pub use error::StoreError;
 pub use object::{ChunkPlace, Object};
@@ -53,6 +55,8 @@ pub use upkeep::{
 };
 pub use workload::{ReadSet, Reading, Responses, Workload};
 pub use writing::{Content, PutOptions, Stored, Writing};
+
+use disk::LocalDisk;
 
 type Result<T> = std::result::Result<T, StoreError>;
 
@@ -103,12 +107,7 @@ pub struct Store {
 }
 
 impl Store {
-    fn new(
-        catalog: Catalog,
-        config: Config,
-        code: Code,
-        activity: Arc<activity::Activity>,
-    ) -> Self {
+    fn new(catalog: Catalog, config: Config, code: Code) -> Self {
         let clamp = |weight: usize| weight.try_into().unwrap_or(u32::MAX);
         Self {
             catalog,
@@ -117,7 +116,7 @@ impl Store {
             config,
             code,
             roster: roster::Roster::default(),
-            activity,
+            activity: Arc::default(),
             queries: Arc::default(),
             hedging: hedge::Hedging::default(),
             read_plans: workload::ReadPlans::default(),
@@ -137,6 +136,16 @@ impl Store {
                 .build(),
             garbage_made: Notify::new(),
         }
+    }
+
+    /// A node in this process.
+    fn node(&self, files: Arc<node::Files>) -> Arc<node::Node> {
+        Arc::new(node::Node {
+            files,
+            queries: self.queries.clone(),
+            activity: self.activity.clone(),
+            observed: self.roster.observed.clone(),
+        })
     }
 
     /// Looks for nodes that have joined or come back, waiting at most so long for each answer.

@@ -25,7 +25,7 @@ pub struct ChunkPlace {
 
 impl Object {
     /// The segment and node that hold all of `range`, if there are such.
-    pub fn whole(&self, range: Range<u64>) -> Option<(Segment, NodeId)> {
+    pub(crate) fn whole(&self, range: Range<u64>) -> Option<(Segment, NodeId)> {
         let segment = self.manifest.plan.whole(range)?;
         Some((segment, self.record.stripes[segment.stripe as usize][segment.index as usize].0))
     }

@@ -20,7 +20,7 @@ use crate::wire::{Call, Fault, FaultKind, WriteBlock};
 use crate::{Result, Spool, Store, StoreError, Traffic, blocking};
 
 /// What is encoded and sent at a time, over all the blocks of a stripe.
-const ROW_BYTES: u64 = 9 << 20;
+const BAND_BYTES: u64 = 9 << 20;
 /// One stripe is encoded while another waits for its syncs.
 const STRIPES_IN_FLIGHT: usize = 2;
 
@@ -176,7 +176,7 @@ pub(crate) fn seed_of(id: ObjectId) -> u64 {
 
 /// Whole frames, and at most 1 MiB.
 pub(crate) fn piece_bytes(blocks: usize) -> u64 {
-    (ROW_BYTES / blocks as u64).min(1 << 20).next_multiple_of(facstore_codec::block::FRAME_BYTES)
+    (BAND_BYTES / blocks as u64).min(1 << 20).next_multiple_of(facstore_codec::block::FRAME_BYTES)
 }
 
 fn too_few_stored(what: &str, faults: &[Fault]) -> StoreError {

@@ -69,7 +69,10 @@ public class JdbcChecks {
                     same(List.of(), column(metadata.getCrossReference(catalog, schema, table, catalog, schema, table), 1));
                     var sql = "select * from \"%s\".\"%s\".\"%s\"".formatted(catalog, schema, table);
                     try (var statement = connection.createStatement(); var rows = statement.executeQuery(sql)) {
-                        same(true, rows.next());
+                        if (!rows.next()) {
+                            same(true, List.of("extents", "read_sets").contains(table));
+                            continue;
+                        }
                         do {
                             for (int at = 1; at <= listed.size(); at++) {
                                 same(listed.get(at - 1), rows.getMetaData().getColumnLabel(at));

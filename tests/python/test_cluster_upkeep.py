@@ -129,6 +129,23 @@ def test_drain_retires_a_node(tmp_path, is_down):
             cluster[1].start()
 
 
+def test_a_backup_may_know_a_tables_name_as_a_view(server, parquet, tmp_path):
+    server.run("sql", "create view t as select 1")
+    server.kill()
+    shutil.copy(server.data / "catalog.redb", tmp_path / "backup")
+    server.start()
+    server.run("sql", "drop view t")
+    server.run("put", path := parquet("f", {"x": [1]}), "--table", "t")
+    server.kill()
+    shutil.copy(tmp_path / "backup", server.data / "catalog.redb")
+    server.start()
+    assert server.report("recover")["objects"] == 1
+    assert fetched(server, "public/t/f.parquet") == path.read_bytes()
+    server.flags.append("--restored-catalog")
+    server.restart()
+    assert "facstore recover" in server.refuse("ls")
+
+
 def test_embedded_repair_drain_and_recover(tmp_path, parquet):
     with Server(tmp_path / "store") as server:
         data = put_files(server, tmp_path, 3)

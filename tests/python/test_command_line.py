@@ -143,3 +143,20 @@ def test_the_shell(server, tmp_path):
     )
     session(("\x1b[A\r", answer))
     assert (tmp_path / ".facstore_history").stat().st_mode & 0o77 == 0
+
+
+def test_work_goes_on_when_nobody_reads_the_output(server, parquet):
+    def unread(*arguments):
+        reader, writer = os.pipe()
+        os.close(reader)
+        subprocess.run(server.command(*arguments), stdout=writer, check=True)
+        os.close(writer)
+
+    unread("put", *(parquet(name, {"x": [1]}) for name in "abc"), "--table", "t")
+    unread("sql", "select * from t; insert into t values (4)")
+    assert server.run("sql", "select sum(x) s from t", "--format=csv") == "s\n7\n"
+
+
+def test_a_value_that_cannot_be_shown_is_an_error(server):
+    sql = "select arrow_cast(9000000000000000000, 'Timestamp(Second, None)')"
+    assert "9000000000000000000" in server.refuse("sql", sql, "--format=csv")

@@ -1,6 +1,7 @@
 """Stores that earlier releases wrote, and stores that later ones might."""
 
 import shutil
+import subprocess
 import tarfile
 import tomllib
 import zlib
@@ -8,6 +9,7 @@ import zlib
 import pytest
 
 from harness import s3
+from harness.cluster import Cluster, Etcd
 from harness.server import ROOT, Server, query
 from support import degraded, parquet_bytes, rows
 
@@ -16,10 +18,14 @@ FIXTURES = sorted((ROOT / "tests/fixtures").glob("store-v*.tar.gz"))
 assert FIXTURES
 
 
+def unpack(path, folder):
+    with tarfile.open(path) as archive:
+        archive.extractall(folder, filter="data")
+
+
 @pytest.fixture(params=FIXTURES, ids=lambda path: path.name)
 def store(request, tmp_path):
-    with tarfile.open(request.param) as archive:
-        archive.extractall(tmp_path, filter="data")
+    unpack(request.param, tmp_path)
     return tmp_path / "store"
 
 
@@ -69,6 +75,37 @@ def test_its_parity_and_manifests_are_enough(store, node):
     with serve(store) as server:
         server.run("recover")
         assert_objects(server)
+
+
+def assert_release(server):
+    assert server.run("get", "notes", "-") == "0123456789" * 4000
+    assert server.report("scrub")["damaged_keys"] == [] and degraded(server) == 0
+    status = server.report("status")
+    assert status["copy_bytes"] > 0 and status["lost_extents"] == 0
+    table = [*((a, a % 7, str(a % 10)) for a in range(1000)), (1000, 6, None)]
+    with server.connect() as connection:
+        assert rows(query(connection, "select * from v")) == [(1001,)]
+        query(connection, "set facstore.copies = 'always'")
+        for at, (column, value) in enumerate([("a", 17), ("b", 6), ("c", "3")]):
+            sql = f"select * from o where {column} = {value!r} order by a"
+            assert f"copy={column}" in str(rows(query(connection, f"explain {sql}")))
+            assert rows(query(connection, sql)) == [row for row in table if row[at] == value]
+    server.run("sql", "delete from o where a < 500; optimize table o")
+    assert rows(server.query("select count(*) from o where b = 6")) == [(72,)]
+
+
+def test_an_embedded_store_of_the_first_release_opens_with_its_copies(tmp_path):
+    unpack(ROOT / "tests/fixtures/embedded-0.1.tar.gz", tmp_path)
+    with Server(tmp_path / "store") as server:
+        assert_release(server)
+
+
+def test_a_cluster_of_the_first_release_opens_from_its_etcd(tmp_path):
+    unpack(ROOT / "tests/fixtures/cluster-0.1.tar.gz", tmp_path)
+    restore = ["etcdctl", "snapshot", "restore", "etcd.snapshot", "--data-dir", "etcd0"]
+    subprocess.run(restore, cwd=tmp_path, check=True, capture_output=True)
+    with Etcd(tmp_path) as etcd, Cluster(tmp_path, 3, etcd=etcd) as cluster:
+        assert_release(cluster[2])
 
 
 def from_the_future(path):

@@ -49,7 +49,7 @@ def test_metrics_follow_statements_and_failures_and_suit_the_alerts(tmp_path, pa
         found = metrics(server)
         assert found['statements_total{state="finished"}'] == 2
         assert found['statements_total{state="failed"}'] == 1
-        assert found['query_bytes_total{kind="scanned"}'] == 2 * scanned
+        assert found['statement_bytes_total{kind="scanned"}'] == 2 * scanned
         assert (found["objects"], found["tolerable_failures"], found["degraded_stripes"]) == (
             1,
             3,

@@ -38,9 +38,7 @@ def test_a_filter_on_any_dimension_is_pruned_and_undo_leaves_nothing(server, par
     path = parquet("t", t)
     server.run("put", path, "--table", "t")
     files, listing = server.files(), server.report("ls")
-    assert "3 copies will take about" in server.run(
-        "optimize", "t", "--dimensions=a,B,c", "--dry-run"
-    )
+    assert "Copies: 3." in server.run("optimize", "t", "--dimensions=a,B,c", "--dry-run")
     assert server.files() == files
     shown = server.run("optimize", "T", "--dimensions", "a,B,c")
     assert shown.index("will take about") < shown.index("Done")

@@ -38,6 +38,16 @@ pub enum Error {
     #[error("{0}")]
     NotFound(String),
     #[error("{0}")]
+    Exists(String),
+    /// The login failed, or its role does not allow this.
+    #[error("{0}")]
+    Denied(String),
+    #[error("{0}")]
+    Invalid(String),
+    /// The server is out of memory, space or slots.
+    #[error("{0}")]
+    Exhausted(String),
+    #[error("{0}")]
     Other(String),
     #[error(transparent)]
     Io(#[from] std::io::Error),
@@ -55,6 +65,10 @@ impl From<Status> for Error {
                 root_cause(&status)
             )),
             Code::Unavailable => Self::Unavailable(message),
+            Code::AlreadyExists => Self::Exists(message),
+            Code::Unauthenticated | Code::PermissionDenied => Self::Denied(message),
+            Code::InvalidArgument => Self::Invalid(message),
+            Code::ResourceExhausted => Self::Exhausted(message),
             _ => Self::Other(message),
         }
     }
@@ -185,6 +199,11 @@ impl Client {
                 protocol::Update::Finished(report) => return Ok(report),
             }
         }
+    }
+
+    /// Dimensions for the tables that the server's recent queries have read.
+    pub async fn suggest(&self) -> Result<Vec<protocol::Suggestion>> {
+        self.ask(&protocol::Suggest {}).await
     }
 
     pub async fn status(&self) -> Result<protocol::StatusReport> {

@@ -89,11 +89,6 @@ impl Client {
         self.ask(&protocol::Delete { key: key.into() }).await
     }
 
-    /// Dimensions for the tables that the server's recent queries have read.
-    pub async fn suggest(&self) -> Result<Vec<protocol::Suggestion>> {
-        self.ask(&protocol::Suggest {}).await
-    }
-
     pub async fn inspect(&self, key: &str) -> Result<Inspection> {
         self.ask(&protocol::Inspect { key: key.into() }).await
     }

@@ -1,6 +1,7 @@
 //! What facstore adds to Flight SQL: objects and upkeep, as JSON inside Flight's own calls.
 //!
-//! Readers ignore fields that they do not know, so later versions may add some.
+//! Readers ignore fields that they do not know, so later versions may add some. So start a
+//! request from `default()`. Hidden items are shared with the server, and may change.
 
 use arrow_flight::sql::Any;
 use bytes::Bytes;
@@ -9,10 +10,13 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 /// HTTP/2 flow control that keeps a fast link full. Both ends use it.
+#[doc(hidden)]
 pub const WINDOW_BYTES: u32 = 8 << 20;
+#[doc(hidden)]
 pub const FRAME_BYTES: u32 = 1 << 20;
 
 /// A request, sent as a Flight action of this name unless it says otherwise.
+#[doc(hidden)]
 pub trait Command: Serialize + DeserializeOwned {
     const NAME: &str;
     type Reply: Serialize + DeserializeOwned;
@@ -23,6 +27,7 @@ pub trait Command: Serialize + DeserializeOwned {
     }
 }
 
+#[doc(hidden)]
 pub fn to_json(value: &impl Serialize) -> Bytes {
     serde_json::to_vec(value).expect("plain data").into()
 }
@@ -80,6 +85,7 @@ impl Put {
 
 /// The metadata of a put's last message. Without it a cut stream could pass for a short object.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
+#[doc(hidden)]
 pub struct PutEnd {
     pub size_bytes: u64,
     pub crc32: u32,
@@ -87,6 +93,7 @@ pub struct PutEnd {
 
 /// The ticket of a DoGet. A [`Download`] comes as metadata, then the bytes in message bodies.
 #[derive(Debug, Serialize, Deserialize)]
+#[doc(hidden)]
 pub struct Get {
     pub key: String,
     /// As in HTTP: `FIRST-LAST` inclusive, `FIRST-`, or `-COUNT` for the end.
@@ -94,42 +101,55 @@ pub struct Get {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
+#[doc(hidden)]
 pub struct Download {
     pub size_bytes: u64,
 }
 
 /// Answered in pages.
 #[derive(Debug, Serialize, Deserialize)]
+#[doc(hidden)]
 pub struct List {
     pub prefix: String,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
+#[doc(hidden)]
 pub struct Delete {
     pub key: String,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
+#[doc(hidden)]
 pub struct Inspect {
     pub key: String,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
+#[doc(hidden)]
 pub struct GetStatus {}
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
 pub struct Compact {
     /// `[SCHEMA.]NAME`
     pub table: String,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
 pub struct Scrub {}
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
 pub struct Repair {}
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
 pub struct Drain {
     /// Its id or address.
     pub node: String,
@@ -150,18 +170,25 @@ pub struct Optimize {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
+#[doc(hidden)]
 pub struct Suggest {}
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
 pub struct Rebalance {
     /// Only plan the moves.
     pub dry_run: bool,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
 pub struct Gc {}
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
 pub struct Recover {
     /// Finish although nodes that may hold more objects are down.
     pub accept_loss: bool,
@@ -170,6 +197,7 @@ pub struct Recover {
 /// The replies of a long job: any number of `Working`, then `Finished`.
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
+#[non_exhaustive]
 pub enum Update<R> {
     Working { done: u64, total: u64 },
     Finished(R),

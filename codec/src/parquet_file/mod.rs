@@ -2,8 +2,10 @@
 
 mod arrow_types;
 mod nan_scan;
+mod page_check;
 mod page_header;
 mod thrift_check;
+mod thrift_shapes;
 
 use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -15,8 +17,10 @@ use parquet::file::metadata::{ColumnChunkMetaData, ParquetMetaData, ParquetMetaD
 use parquet::file::reader::ChunkReader;
 use parquet::schema::types::SchemaDescPtr;
 
+pub use arrow_types::fixed_bytes;
+pub use page_check::{LARGE_PAGE_BYTES, decompress_page};
 pub use page_header::{PageHeader, PageKind};
-pub use thrift_check::check_thrift;
+pub use thrift_check::{check_column_index, check_offset_index};
 
 use crate::{Chunk, FormatError, Manifest, ParquetPart};
 
@@ -67,7 +71,14 @@ impl Footer {
     pub fn inspect(file: impl ChunkReader + 'static) -> Result<(Self, ParquetPart), ParquetError> {
         let bytes = footer_bytes(&file)?;
         let footer = Self::parse(&bytes, file.len())?;
-        let nan_chunks = without_panic(|| nan_scan::chunks_with_nan(file, &footer))
+        let mut is_tame = Vec::new();
+        for group in footer.metadata.row_groups() {
+            let rows = group.num_rows() as u64;
+            for chunk in group.columns() {
+                is_tame.push(rows > 0 && page_check::check_headers(&file, chunk, rows)?);
+            }
+        }
+        let nan_chunks = without_panic(|| nan_scan::chunks_with_nan(file, &footer, &is_tame))
             .map_err(corrupt)?
             .map_err(corrupt)?;
         Ok((footer, ParquetPart { footer: bytes, nan_chunks, declares_table: false }))

@@ -17,10 +17,12 @@ use super::Footer;
 
 const BATCH_ROWS: usize = 8192;
 
-/// Covers top-level columns only: the bounds of nested ones are never used.
+/// Covers top-level columns only: the bounds of nested ones are never used. A chunk that is not
+/// tame is not decoded, and taken to hold one.
 pub(super) fn chunks_with_nan(
     file: impl ChunkReader + 'static,
     footer: &Footer,
+    is_tame: &[bool],
 ) -> Result<Vec<u32>> {
     let leaves = footer.metadata.file_metadata().schema_descr();
     let is_float = |&leaf: &usize| {
@@ -36,6 +38,11 @@ pub(super) fn chunks_with_nan(
     let mut found = Vec::new();
     for (number, group) in footer.metadata.row_groups().iter().enumerate() {
         for &leaf in floats.iter().filter(|_| group.num_rows() > 0) {
+            let chunk = number * leaves.num_columns() + leaf;
+            if !is_tame[chunk] {
+                found.push(chunk as u32);
+                continue;
+            }
             let batches = ParquetRecordBatchReaderBuilder::new_with_metadata(
                 Shared(file.clone()),
                 metadata.clone(),
@@ -57,7 +64,7 @@ pub(super) fn chunks_with_nan(
                 return Err(ParquetError::General(cause));
             }
             if has_nan {
-                found.push((number * leaves.num_columns() + leaf) as u32);
+                found.push(chunk as u32);
             }
         }
     }

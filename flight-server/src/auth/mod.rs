@@ -154,7 +154,9 @@ impl Auth {
                 return Err(refuse("the token is not valid; log in again"));
             }
             (Some(_), None, None) => {
-                return Err(refuse("this server needs a user name and password"));
+                return Err(refuse(
+                    "this server needs a user name and password; the command line takes --user",
+                ));
             }
         };
         // JDBC keeps its first token for good, so its cookie is the later word.

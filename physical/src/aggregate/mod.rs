@@ -9,17 +9,15 @@ use bytes::Bytes;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Result, internal_datafusion_err};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
 use datafusion_proto::bytes::{physical_plan_from_bytes, physical_plan_to_bytes};
 use facstore_codec::RowMask;
 
+use crate::Plan;
 use crate::column::{Rows, Source};
 use crate::formula::FUNCTIONS;
 use by_keys::ByKeys;
-
-type Plan = Arc<dyn ExecutionPlan>;
 
 #[derive(Debug)]
 pub(crate) struct Aggregate {

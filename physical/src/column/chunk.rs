@@ -8,15 +8,14 @@ use std::sync::{Mutex, OnceLock, PoisonError};
 
 use arrow::array::ArrayRef;
 use bytes::Bytes;
-use datafusion::common::{Result, exec_datafusion_err, internal_err};
+use datafusion::common::{Result, internal_err};
 use facstore_codec::RowMask;
-use facstore_codec::parquet_file::{PageHeader, PageKind, without_panic};
+use facstore_codec::parquet_file::{
+    LARGE_PAGE_BYTES, PageHeader, PageKind, fixed_bytes, without_panic,
+};
 
 use super::page::{Keys, PageDecoder, Piece};
 use super::{Column, Pages};
-
-/// A chunk with a page that would decode to more is streamed instead.
-const MAX_PAGE_BYTES: f64 = (64 << 20) as f64;
 
 #[derive(Debug)]
 pub(crate) struct Chunk {
@@ -59,8 +58,8 @@ pub(super) struct Part {
 }
 
 impl Chunk {
-    /// Reads the page headers of a row group of `rows`. `None` for a column that is nested or in
-    /// any way odd, which the library's reader then decodes or refuses.
+    /// Reads the page headers of a row group of `rows`. `None` for a column that is nested, has a
+    /// large page or is in any way odd, which the library's reader then decodes or refuses.
     pub(super) fn parse(column: &Column, rows: usize, stored: &Pages) -> Option<Self> {
         let ([leaf], [descriptor]) = (&column.leaves[..], column.kind.parquet.columns()) else {
             return None;
@@ -86,8 +85,9 @@ impl Chunk {
         for (range, bytes) in stored {
             let (mut rest, mut row) = (bytes.clone(), row_at(range.start)?);
             while !rest.is_empty() {
-                let header = PageHeader::parse(&rest)?;
-                row += chunk.add(header, rest.split_to(header.stored_bytes), row, column)?;
+                let (header, page) = PageHeader::split_off(&mut rest)?;
+                header.check(descriptor, leaf.codec).ok()?;
+                row += chunk.add(header, page, row, column)?;
             }
             if row_at(range.end).is_some_and(|next| next != row) || row > rows {
                 return None;
@@ -109,7 +109,9 @@ impl Chunk {
             PageKind::Suffixes if !self.data_type().is_primitive() => return None,
             _ => (as_values, as_values),
         };
-        if peak > MAX_PAGE_BYTES || (header.has_old_levels && self.decoder.is_optional()) {
+        // A page of nothing but NULLs is decoded to values, whatever its kind.
+        let peak = peak.max(values * fixed_bytes(self.data_type()) as f64);
+        if peak > LARGE_PAGE_BYTES as f64 || (header.has_old_levels && self.decoder.is_optional()) {
             return None;
         }
         self.decoded_bytes += bytes as u64 + size_of::<Page>() as u64;
@@ -226,7 +228,7 @@ impl Chunk {
     }
 
     fn failure(&self, cause: &str) -> datafusion::common::DataFusionError {
-        exec_datafusion_err!("cannot decode column {:?}: {cause}", self.decoder.kind.table.name())
+        self.decoder.kind.undecodable(&cause)
     }
 }
 

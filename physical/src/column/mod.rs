@@ -7,28 +7,19 @@ mod page;
 mod select;
 mod sizes;
 mod source;
+mod stream;
 mod values;
 
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::ArrayRef;
-use arrow::datatypes::{FieldRef, Schema};
+use arrow::datatypes::FieldRef;
 use bytes::Bytes;
-use datafusion::common::{Result, exec_datafusion_err, internal_err};
-use facstore_codec::parquet_file::without_panic;
-use facstore_codec::{BlockId, NodeId, RowMask, table_schema};
+use datafusion::common::{DataFusionError, exec_datafusion_err};
+use facstore_codec::{BlockId, NodeId, RowMask};
 use facstore_placement::Routes;
-use parquet::DecodeResult;
-use parquet::arrow::arrow_reader::{
-    ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReader, RowSelection,
-};
-use parquet::arrow::push_decoder::ParquetPushDecoderBuilder;
 use parquet::basic::CompressionCodec;
-use parquet::file::metadata::{
-    ColumnChunkMetaData, FileMetaData, ParquetMetaDataBuilder, RowGroupMetaData,
-};
-use parquet::file::page_index::offset_index::{OffsetIndexMetaData, PageLocation};
+use parquet::file::page_index::offset_index::PageLocation;
 use parquet::schema::types::SchemaDescPtr;
 
 pub(crate) use chunk::Chunk;
@@ -54,6 +45,12 @@ pub(crate) struct ColumnType {
     pub(crate) decoded: FieldRef,
     /// What the table calls it, and the type that it is converted to.
     pub(crate) table: FieldRef,
+}
+
+impl ColumnType {
+    fn undecodable(&self, cause: &dyn std::fmt::Display) -> DataFusionError {
+        exec_datafusion_err!("cannot decode column {:?}: {cause}", self.table.name())
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -189,81 +186,8 @@ impl Column {
             })
         })
     }
-
-    /// The values of `rows` in the table's type, decoded as they are taken. `pages` must cover
-    /// [`Self::ranges`] for these rows or more.
-    fn decode(&self, rows: &RowMask, pages: Pages) -> Result<Values> {
-        let name = self.kind.table.name().clone();
-        let failed =
-            move |cause: String| exec_datafusion_err!("cannot decode column {name:?}: {cause}");
-        let mut reader = without_panic(|| self.reader(rows, pages)).map_err(&failed)??;
-        let target = self.kind.table.data_type().clone();
-        let mut next = move || -> Result<Option<ArrayRef>, String> {
-            let batch = without_panic(|| reader.next())?.transpose().map_err(|e| e.to_string())?;
-            batch
-                .map(|batch| table_schema::conform(batch.column(0), &target))
-                .transpose()
-                .map_err(|e| e.to_string())
-        };
-        Ok(Values::new(std::iter::from_fn(move || next().map_err(&failed).transpose())))
-    }
-
-    /// Describes the column to the decoder as a file with one row group and no other column.
-    fn reader(&self, rows: &RowMask, pages: Pages) -> Result<ParquetRecordBatchReader> {
-        let (schema, total_rows) = (&self.kind.parquet, rows.rows() as i64);
-        let chunks = self.leaves.iter().zip(schema.columns()).map(|(leaf, descriptor)| {
-            ColumnChunkMetaData::builder(descriptor.clone())
-                .set_compression_codec(leaf.codec)
-                .set_data_page_offset(leaf.range.start as i64)
-                .set_total_compressed_size((leaf.range.end - leaf.range.start) as i64)
-                .build()
-        });
-        let group = RowGroupMetaData::builder(schema.clone())
-            .set_num_rows(total_rows)
-            .set_column_metadata(chunks.collect::<Result<_, _>>()?)
-            .build()?;
-        let index = |leaf: &Leaf| {
-            let page_locations = leaf.pages.to_vec();
-            (!page_locations.is_empty()).then_some(OffsetIndexMetaData {
-                page_locations,
-                unencoded_byte_array_data_bytes: None,
-            })
-        };
-        let offset_index: Option<Vec<_>> = self.leaves.iter().map(index).collect();
-        let metadata = ParquetMetaDataBuilder::new(FileMetaData::new(
-            1,
-            total_rows,
-            None,
-            None,
-            schema.clone(),
-            None,
-        ))
-        .add_row_group(group)
-        .set_offset_index(offset_index.filter(|_| !rows.is_all()).map(|index| vec![index]))
-        .build();
-        let options = ArrowReaderOptions::new()
-            .with_schema(Arc::new(Schema::new([self.kind.decoded.clone()])));
-        let mut builder = ParquetPushDecoderBuilder::new_with_metadata(
-            ArrowReaderMetadata::try_new(Arc::new(metadata), options)?,
-        )
-        .with_batch_size(batch_rows(self.row_bytes.decoded));
-        if !rows.is_all() {
-            builder =
-                builder.with_row_selection(RowSelection::from_boolean_buffer(rows.bits().clone()));
-        }
-        let mut decoder = builder.build()?;
-        let (ranges, bytes) = pages.into_iter().unzip();
-        decoder.push_ranges(ranges, bytes)?;
-        match decoder.try_next_reader()? {
-            DecodeResult::Data(reader) => Ok(reader),
-            DecodeResult::NeedsData(ranges) => {
-                internal_err!("the decoder asks for unread bytes {ranges:?}")
-            }
-            DecodeResult::Finished => internal_err!("no rows were selected for decoding"),
-        }
-    }
 }
 
-fn batch_rows(row_bytes: f64) -> usize {
+pub(crate) fn batch_rows(row_bytes: f64) -> usize {
     ((BATCH_BYTES / row_bytes) as usize).clamp(1, MAX_BATCH_ROWS)
 }

@@ -10,16 +10,14 @@ use arrow::buffer::{BooleanBuffer, NullBuffer, ScalarBuffer};
 use arrow::datatypes::{DataType, Fields};
 use bytes::Bytes;
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
+use facstore_codec::parquet_file::decompress_page;
 use facstore_codec::{bit_pack, table_schema};
 use parquet::arrow::arrow_reader::{ParquetRecordBatchReader, RowGroups};
 use parquet::arrow::{FieldLevels, ProjectionMask, parquet_to_arrow_field_levels};
 use parquet::basic::{CompressionCodec, Encoding, Type as PhysicalType};
 use parquet::column::page::{Page, PageIterator, PageMetadata, PageReader};
 use parquet::errors::Result as ParquetResult;
-use parquet::file::metadata::{
-    ColumnChunkMetaData, FileMetaData, ParquetMetaData, RowGroupMetaData,
-};
-use parquet::file::serialized_reader::SerializedPageReader;
+use parquet::file::metadata::{FileMetaData, ParquetMetaData, RowGroupMetaData};
 
 use super::ColumnType;
 
@@ -233,13 +231,13 @@ impl PageDecoder {
     }
 
     fn decompress(&self, stored: Bytes, values: usize) -> Result<Page> {
-        let alone = ColumnChunkMetaData::builder(self.kind.parquet.column(0))
-            .set_compression_codec(self.codec)
-            .set_total_compressed_size(stored.len() as i64)
-            .build()?;
-        let page = SerializedPageReader::new(Arc::new(stored), &alone, 0, None)?.get_next_page()?;
-        page.filter(|page| page.num_values() as usize == values)
-            .ok_or_else(|| damaged("a page has two lengths"))
+        let page = decompress_page(stored, self.kind.parquet.column(0), self.codec)
+            .map_err(|error| damaged(&error.to_string()))?;
+        if page.num_values() as usize == values {
+            Ok(page)
+        } else {
+            Err(damaged("a page has two lengths"))
+        }
     }
 
     fn by_library(&self, page: Page) -> Result<ArrayRef> {

@@ -4,6 +4,7 @@
 //! smaller than the decoded values.
 
 use arrow::datatypes::DataType;
+use facstore_codec::parquet_file::fixed_bytes;
 use parquet::basic::{Encoding, Type as PhysicalType};
 use parquet::file::metadata::ColumnChunkMetaData;
 use parquet::file::statistics::Statistics;
@@ -23,6 +24,11 @@ pub(crate) struct RowBytes {
 impl RowBytes {
     pub(crate) fn of(data_type: &DataType, chunks: &[ColumnChunkMetaData], rows: usize) -> Self {
         let decoded = decoded_bytes(data_type, chunks, rows);
+        let decoded = if fixed_bytes(data_type) > 1 {
+            decoded.max(fixed_bytes(data_type) as f64)
+        } else {
+            decoded
+        };
         let range = chunks.first().filter(|_| is_whole_number(data_type)).and_then(number_range);
         let bits = range.map(|(low, high)| (high - low + 1.0).log2().ceil());
         Self { decoded, sent: bits.filter(|bits| *bits <= 32.0).map_or(decoded, |bits| bits / 8.0) }

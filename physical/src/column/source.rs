@@ -37,7 +37,7 @@ impl Source {
         pages: Pages,
         memory: MemoryReservation,
         spare_bytes: usize,
-    ) -> Self {
+    ) -> Result<Self> {
         let form = match Chunk::parse(column, rows, &pages) {
             Some(mut chunk) => {
                 let bytes = chunk.decoded_bytes() as usize;
@@ -46,9 +46,13 @@ impl Source {
                 }
                 Form::Paged(Arc::new(chunk))
             }
-            None => Form::Streamed(Arc::new((column.clone(), pages))),
+            None => {
+                column.admit(&pages, &memory)?;
+                Form::Streamed(Arc::new((column.clone(), pages)))
+            }
         };
-        Self { form, batch_rows: batch_rows(column.row_bytes.decoded), memory: Some(memory.into()) }
+        let batch_rows = batch_rows(column.row_bytes.decoded);
+        Ok(Self { form, batch_rows, memory: Some(memory.into()) })
     }
 
     /// A whole chunk that keeps its decoded pages, with the most that it will ever take.

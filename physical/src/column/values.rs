@@ -8,8 +8,9 @@ use arrow::datatypes::SchemaRef;
 use datafusion::common::{Result, exec_err};
 use datafusion::execution::SendableRecordBatchStream;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use facstore_codec::parquet_file::fixed_bytes;
 
-use super::MAX_BATCH_ROWS;
+use super::{MAX_BATCH_ROWS, batch_rows};
 
 pub(crate) struct Values {
     /// Never locked. It only makes a decoder, which is not `Sync`, fit to sit beside an await.
@@ -33,7 +34,8 @@ impl Values {
 
     /// The one row of `value` without end, for a column that a file lacks.
     pub(crate) fn constant(value: &ArrayRef) -> Self {
-        match take(value, &UInt32Array::from_value(0, MAX_BATCH_ROWS), None) {
+        let rows = batch_rows(fixed_bytes(value.data_type()) as f64);
+        match take(value, &UInt32Array::from_value(0, rows), None) {
             Ok(repeated) => Self::new(std::iter::repeat(repeated).map(Ok)),
             Err(error) => Self::new(std::iter::once(Err(error.into()))),
         }

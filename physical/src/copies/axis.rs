@@ -2,15 +2,12 @@
 
 use std::ops::Range;
 
-use arrow::array::{ArrayRef, RecordBatch};
+use arrow::array::ArrayRef;
 use arrow::datatypes::Schema;
-use arrow::ipc::reader::StreamReader;
-use arrow::ipc::writer::StreamWriter;
-use bytes::Bytes;
 use datafusion::common::{Result, ScalarValue, exec_datafusion_err};
 use datafusion::logical_expr::{Expr, ident, lit, when};
 use facstore_catalog::{Dimension, Table};
-use facstore_codec::parquet_file::without_panic;
+use facstore_codec::ipc::decode_array;
 
 use crate::column::ColumnId;
 
@@ -23,12 +20,12 @@ pub(crate) struct Axis {
 
 /// Some of a dimension's values.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) enum Share {
+pub(crate) enum Interval {
     Ranges(Range<usize>),
     Null,
 }
 
-impl Share {
+impl Interval {
     /// As nearly as its ranges allow.
     pub(crate) fn cut_into(self, count: usize) -> Vec<Self> {
         let Self::Ranges(all) = self else { return vec![self] };
@@ -38,25 +35,14 @@ impl Share {
     }
 }
 
-pub(super) fn encode_cuts(cuts: ArrayRef) -> Result<Bytes> {
-    let batch = RecordBatch::try_from_iter([("", cuts)])?;
-    let mut writer = StreamWriter::try_new(Vec::new(), &batch.schema())?;
-    writer.write(&batch)?;
-    Ok(writer.into_inner()?.into())
-}
-
 impl Axis {
     /// Fails if the column has another type than the dimension was made for.
     pub(crate) fn new(dimension: Dimension, column: ColumnId, schema: &Schema) -> Result<Self> {
-        let decode = || {
-            let batch = StreamReader::try_new(&dimension.cuts[..], None).ok()?.next()?.ok()?;
-            batch.columns().first().cloned()
-        };
         let fits = |cuts: &ArrayRef| {
             schema.fields().get(column).is_some_and(|field| field.data_type() == cuts.data_type())
                 && (1..=cuts.len() + 1).contains(&(dimension.partitions as usize))
         };
-        match without_panic(decode).ok().flatten().filter(fits) {
+        match decode_array(dimension.cuts.clone()).ok().filter(fits) {
             Some(cuts) => Ok(Self { column, dimension, cuts }),
             None => {
                 Err(exec_datafusion_err!("the boundaries do not fit column {:?}", dimension.column))
@@ -83,18 +69,18 @@ impl Axis {
         self.dimension.partitions + 1
     }
 
-    pub(crate) fn share(&self, partition: u32) -> Share {
+    pub(crate) fn share(&self, partition: u32) -> Interval {
         let start =
             |at: u32| at as usize * (self.cuts.len() + 1) / self.dimension.partitions as usize;
         match partition < self.dimension.partitions {
-            true => Share::Ranges(start(partition)..start(partition + 1)),
-            false => Share::Null,
+            true => Interval::Ranges(start(partition)..start(partition + 1)),
+            false => Interval::Null,
         }
     }
 
-    pub(crate) fn condition(&self, share: &Share, schema: &Schema) -> Expr {
+    pub(crate) fn condition(&self, share: &Interval, schema: &Schema) -> Expr {
         let column = || ident(schema.field(self.column).name());
-        let Share::Ranges(ranges) = share else { return column().is_null() };
+        let Interval::Ranges(ranges) = share else { return column().is_null() };
         let bounds = [
             self.least_of(ranges.start).map(|least| column().gt_eq(least)),
             self.least_of(ranges.end).map(|above| column().lt(above)),
@@ -108,7 +94,7 @@ impl Axis {
             (ident(schema.field(self.column).name()), self.dimension.partitions - 1);
         let mut cases = when(column.clone().is_null(), lit(last + 1));
         for partition in 0..last {
-            if let Share::Ranges(ranges) = self.share(partition)
+            if let Interval::Ranges(ranges) = self.share(partition)
                 && let Some(above) = self.least_of(ranges.end)
             {
                 cases = cases.when(column.clone().lt(above), lit(partition));

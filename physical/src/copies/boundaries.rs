@@ -9,7 +9,6 @@ use datafusion::common::{Result, ScalarValue};
 use facstore_catalog::Table;
 use futures::TryStreamExt;
 
-use super::axis::encode_cuts;
 use super::reader::Reader;
 use crate::column::ColumnId;
 
@@ -52,7 +51,7 @@ pub(super) async fn draw(
         true => new_empty_array(table.schema.field(column).data_type()),
         false => ScalarValue::iter_to_array(cuts)?,
     };
-    Ok((encode_cuts(cuts)?, partitions))
+    Ok((facstore_codec::ipc::encode_array(cuts)?, partitions))
 }
 
 /// The same for the same table. It has no NULLs.

@@ -53,7 +53,7 @@ fn dimension_of(table: &Table, column: ColumnId) -> Option<&Dimension> {
 pub(super) async fn draft(store: &Store, table: &Table, wanted: &[Wanted]) -> Result<Vec<Draft>> {
     if !(1..=MAX_DIMENSIONS).contains(&wanted.len()) {
         return plan_err!(
-            "table {} needs 1 to {MAX_DIMENSIONS} dimensions, not {}",
+            "table {} needs 1 to {MAX_DIMENSIONS} dimensions, not {}; name them with --dimensions",
             table.name,
             wanted.len()
         );

@@ -3,6 +3,8 @@
 //! A copy of a super-extent has an extent for each partition of its dimension. An extent is a
 //! Parquet object with a bucket for each partition of the next dimension, and a bucket is whole row
 //! groups, sorted by the extent's own dimension.
+//!
+//! This module and the scan use each other: a scan that meets a lost extent has its rows scanned here.
 
 mod axis;
 mod boundaries;
@@ -15,7 +17,7 @@ mod rebuild;
 mod suggest;
 mod writer;
 
-pub(crate) use axis::Share;
+pub(crate) use axis::Interval;
 pub(crate) use choice::{cheapest, cost, on_copy};
 pub use design::Wanted;
 pub(crate) use lineage::{Lineage, WireLineage};

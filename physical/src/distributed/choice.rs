@@ -1,22 +1,18 @@
 //! Whether a query should run across the nodes.
 
-use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::common::tree_node::TreeNode;
 use datafusion::execution::SessionState;
-use datafusion::physical_plan::aggregates::AggregateExec;
-use datafusion::physical_plan::joins::{HashJoinExec, SortMergeJoinExec};
 use datafusion::physical_plan::recursive_query::RecursiveQueryExec;
-use datafusion::physical_plan::{StatisticsArgs, StatisticsContext};
 
 use super::Plan;
 use crate::context::Shared;
+use crate::hashing::{HASHED_ROW_BYTES, hashed, hashed_rows};
 use crate::options::{Mode, Options};
 use crate::scan::ScanExec;
 use crate::slices::SlicedExec;
 
 /// In a join's build side or a grouping.
 const LARGE_ROWS: usize = 10_000_000;
-/// What such a row takes in a hash table, for a coordinator with little memory.
-pub(crate) const HASHED_ROW_BYTES: usize = 100;
 /// Slices that read less are fetched sooner than stages are set up.
 const WORTH_SENDING_BYTES: u64 = 4 << 20;
 
@@ -61,28 +57,6 @@ impl Choice {
             false => Self::AloneIfItFits,
         }
     }
-}
-
-/// The most rows that an operator of the plan is expected to hold.
-pub(crate) fn hashed_rows(plan: &Plan) -> usize {
-    let (statistics, mut most) = (StatisticsContext::new(), 0);
-    let _ = plan.apply(|operator| {
-        if let Some(held) = hashed(crate::rules::untapped(operator))
-            && let Ok(held) = statistics.compute(&**held, &StatisticsArgs::new())
-        {
-            most = most.max(*held.num_rows.get_value().unwrap_or(&0));
-        }
-        Ok(TreeNodeRecursion::Continue)
-    });
-    most
-}
-
-/// The operator whose rows `plan` holds in memory.
-fn hashed(plan: &Plan) -> Option<&Plan> {
-    if plan.is::<HashJoinExec>() || plan.is::<SortMergeJoinExec>() {
-        return plan.children().first().copied();
-    }
-    plan.is::<AggregateExec>().then_some(plan)
 }
 
 fn stays_here(plan: &Plan) -> bool {

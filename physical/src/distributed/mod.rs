@@ -17,22 +17,22 @@ use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{DataFusionError, Result, not_impl_err};
 use datafusion::execution::{SendableRecordBatchStream, SessionState, SessionStateBuilder};
 use datafusion::logical_expr::LogicalPlan;
+use datafusion::physical_plan::execute_stream;
 use datafusion::physical_plan::scalar_subquery::ScalarSubqueryExec;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
-use datafusion::physical_plan::{ExecutionPlan, execute_stream};
 use datafusion_distributed::{
     DistributedExt, NetworkBoundaryExt, SessionStateBuilderExt, Worker, WorkerPlanRewriteEvent,
     WorkerPlanRewriteEventResponse, WorkerQueryContext,
 };
 use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
 
+use crate::Plan;
 use crate::context::{Context, Shared};
 use crate::options::{Mode, Options};
+use crate::planning::{self, physical_plan};
 use crate::rules;
-use crate::running::{self, physical_plan};
 use crate::scan::Counter;
 use choice::Choice;
-pub(crate) use choice::{HASHED_ROW_BYTES, hashed_rows};
 use codec::ScanCodec;
 use network::Network;
 use sliced_codec::SlicedCodec;
@@ -47,7 +47,6 @@ const BUFFERED_BYTES: usize = 4 << 20;
 const BROADCAST_BYTES: usize = 64 << 20;
 const BROADCAST_ROW_BYTES: usize = 32;
 
-type Plan = Arc<dyn ExecutionPlan>;
 type Batches = BoxStream<'static, Result<RecordBatch>>;
 
 /// Runs the stages that other coordinators send.
@@ -97,7 +96,7 @@ pub(crate) async fn start(
         }
         // If the fault is the query's own, this gives the error its proper kind.
         context.query.forget_scans();
-        running::start(&state, &logical).await.map(StreamExt::boxed)
+        planning::start(&state, &logical).await.map(StreamExt::boxed)
     });
     Ok(Box::pin(RecordBatchStreamAdapter::new(schema, started.try_flatten())))
 }

@@ -13,7 +13,7 @@ use prost::Message;
 
 use super::Plan;
 use super::codec::{MAX_PARTITIONS, ScanCodec};
-use crate::copies::Share;
+use crate::copies::Interval;
 use crate::malformed;
 use crate::slices::{Slice, SlicedExec};
 
@@ -42,8 +42,8 @@ impl PhysicalExtensionCodec for SlicedCodec {
             return not_impl_err!("{} cannot run on another node", plan.name());
         };
         let numbers = |slice: &Slice| match &slice.share {
-            Share::Ranges(ranges) => [slice.partition, ranges.start as u32, ranges.end as u32],
-            Share::Null => [slice.partition, 0, 0],
+            Interval::Ranges(ranges) => [slice.partition, ranges.start as u32, ranges.end as u32],
+            Interval::Null => [slice.partition, 0, 0],
         };
         let wire = WireSliced {
             template: physical_plan_to_bytes_with_extension_codec(exec.own_template()?, &self.0)?,
@@ -66,7 +66,11 @@ impl PhysicalExtensionCodec for SlicedCodec {
         }
         let slice = |&[partition, start, end]: &[u32; 3]| Slice {
             partition,
-            share: if end == 0 { Share::Null } else { Share::Ranges(start as usize..end as usize) },
+            share: if end == 0 {
+                Interval::Null
+            } else {
+                Interval::Ranges(start as usize..end as usize)
+            },
             home: None,
             stored_bytes: 0,
         };

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, new_null_array};
-use arrow::datatypes::{Fields, Schema};
+use arrow::datatypes::{FieldRef, Fields, Schema};
 use datafusion::common::{Result, exec_datafusion_err};
 use facstore_codec::parquet_file::{Footer, chunk_range};
 use facstore_codec::{folders, table_schema};
@@ -13,7 +13,7 @@ use parquet::file::metadata::{ColumnChunkMetaData, RowGroupMetaData};
 use parquet::schema::types::{SchemaDescriptor, Type};
 
 use super::Origin;
-use crate::column::{Column, ColumnId, ColumnType, Leaf, RowBytes, dictionary_entries};
+use crate::column::{Column, ColumnId, ColumnType, Leaf, Place, RowBytes, dictionary_entries};
 
 #[derive(Debug)]
 pub(crate) struct File {
@@ -41,9 +41,6 @@ impl File {
         (stored, table): (&Schema, &Schema),
         wanted: impl IntoIterator<Item = ColumnId>,
     ) -> Result<Self> {
-        let parquet = footer.metadata.file_metadata().schema_descr();
-        let roots: Vec<usize> =
-            (0..parquet.num_columns()).map(|leaf| parquet.get_column_root_idx(leaf)).collect();
         let own = footer.schema.fields();
         let of_folders = folders::columns(origin.path(), own);
         let all: Fields = own.iter().chain(folders::fields(&of_folders).iter()).cloned().collect();
@@ -59,17 +56,7 @@ impl File {
                 constants.insert(id, value.unwrap_or_else(|| new_null_array(data_type, 1)));
                 continue;
             };
-            let alone = vec![parquet.root_schema().get_fields()[root].clone()];
-            let kind = ColumnType {
-                parquet: Arc::new(SchemaDescriptor::new(Arc::new(
-                    Type::group_type_builder("").with_fields(alone).build()?,
-                ))),
-                decoded: footer.schema.fields()[root].clone(),
-                table: table.fields()[id].clone(),
-            };
-            let leaves =
-                roots.partition_point(|&r| r < root)..roots.partition_point(|&r| r <= root);
-            columns.insert(id, FileColumn { kind: Arc::new(kind), leaves });
+            columns.insert(id, FileColumn::new(&footer, root, table.fields()[id].clone())?);
         }
         Ok(Self { origin, footer, columns, constants })
     }
@@ -95,23 +82,48 @@ impl File {
 
     /// The scan's columns in one row group, without their pages.
     pub(crate) fn columns_of(&self, row_group: usize) -> BTreeMap<ColumnId, Column> {
+        let (group, places) = (&self.row_groups()[row_group], |range| self.origin.places(range));
+        self.columns.iter().map(|(&id, column)| (id, column.of(group, places))).collect()
+    }
+}
+
+impl FileColumn {
+    /// The file's column number `root`, as the table's column `table`.
+    pub(crate) fn new(footer: &Footer, root: usize, table: FieldRef) -> Result<Self> {
+        let parquet = footer.metadata.file_metadata().schema_descr();
+        let alone = vec![parquet.root_schema().get_fields()[root].clone()];
+        let alone = Type::group_type_builder("").with_fields(alone).build()?;
+        let kind = ColumnType {
+            parquet: Arc::new(SchemaDescriptor::new(Arc::new(alone))),
+            decoded: footer.schema.fields()[root].clone(),
+            table,
+        };
+        // A column's first leaf is never before its own number.
+        let first =
+            (root..parquet.num_columns()).find(|&at| parquet.get_column_root_idx(at) == root);
+        let leaves = first.map_or(0..0, |first| first..first + kind.parquet.num_columns());
+        Ok(Self { kind: Arc::new(kind), leaves })
+    }
+
+    pub(crate) fn of(
+        &self,
+        group: &RowGroupMetaData,
+        places: impl Fn(Range<u64>) -> Vec<Place>,
+    ) -> Column {
+        let (chunks, data_type) =
+            (&group.columns()[self.leaves.clone()], self.kind.table.data_type());
         let leaf = |chunk| Leaf {
             range: chunk_range(chunk),
             codec: chunk.compression_codec(),
             pages: Arc::default(),
-            places: self.origin.places(chunk_range(chunk)),
+            places: places(chunk_range(chunk)),
         };
-        let describe = |(&id, FileColumn { kind, .. }): (&ColumnId, &FileColumn)| {
-            let chunks = self.chunks(id, row_group);
-            let column = Column {
-                kind: kind.clone(),
-                leaves: chunks.iter().map(leaf).collect(),
-                row_bytes: RowBytes::of(kind.table.data_type(), chunks, self.rows(row_group)),
-                is_repetitive: !kind.table.data_type().is_nested()
-                    && chunks.first().and_then(dictionary_entries).is_some(),
-            };
-            (id, column)
-        };
-        self.columns.iter().map(describe).collect()
+        Column {
+            kind: self.kind.clone(),
+            leaves: chunks.iter().map(leaf).collect(),
+            row_bytes: RowBytes::of(data_type, chunks, group.num_rows() as usize),
+            is_repetitive: !data_type.is_nested()
+                && chunks.first().and_then(dictionary_entries).is_some(),
+        }
     }
 }

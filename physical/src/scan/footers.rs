@@ -6,7 +6,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 use datafusion::common::{Result, internal_datafusion_err};
 use facstore_codec::ObjectId;
-use facstore_codec::parquet_file::{Footer, check_thrift, chunk_range, without_panic};
+use facstore_codec::parquet_file::{
+    Footer, check_column_index, check_offset_index, chunk_range, without_panic,
+};
 use facstore_store::{Object, Store, Traffic};
 use moka::sync::Cache;
 use parquet::DecodeResult;
@@ -91,11 +93,8 @@ impl Footers {
             leaves.iter().map(|&leaf| self.page_indexes.get(&key(leaf))).collect();
         let mut unread = Vec::new();
         for at in (0..leaves.len()).filter(|&at| indexes[at].is_none()) {
-            let offsets =
-                index_range(chunk(at).offset_index_offset(), chunk(at).offset_index_length(), size);
-            let bounds =
-                index_range(chunk(at).column_index_offset(), chunk(at).column_index_length(), size);
-            unread.extend(offsets.map(|offsets| (at, offsets, bounds.unwrap_or_default())));
+            let ranges = PageIndex::ranges(chunk(at), size);
+            unread.extend(ranges.map(|(offsets, bounds)| (at, offsets, bounds)));
         }
         // In file order, which lets the ranges of one block travel in one request.
         let ranges: Vec<_> =
@@ -104,7 +103,8 @@ impl Footers {
         let (bounds, offsets) = bytes.split_at(unread.len());
         for (((at, _, _), offsets), bounds) in unread.into_iter().zip(offsets).zip(bounds) {
             let index = Arc::new(
-                parse(chunk(at), file.rows(row_group), offsets, bounds).unwrap_or_default(),
+                PageIndex::parse(chunk(at), file.rows(row_group), offsets, bounds)
+                    .unwrap_or_default(),
             );
             self.page_indexes.insert(key(leaves[at]), index.clone());
             indexes[at] = Some(index);
@@ -118,22 +118,38 @@ fn index_range(offset: Option<i64>, len: Option<i32>, size: u64) -> Option<Range
     ((1..=MAX_INDEX_BYTES).contains(&len) && start + len <= size).then_some(start..start + len)
 }
 
-fn parse(
-    chunk: &ColumnChunkMetaData,
-    rows: usize,
-    offsets: &Bytes,
-    bounds: &Bytes,
-) -> Option<PageIndex> {
-    use PageIndexPolicy::{Required, Skip};
-    let with_offsets = decode_alone(chunk, offsets, (Skip, Required))?;
-    let pages = with_offsets.offset_index()?[0][0].page_locations();
-    let fits = |bounds: &ParquetMetaData| {
-        bounds.column_index().is_some_and(|i| i[0][0].num_pages() == pages.len() as u64)
-    };
-    pages_fit(pages, &chunk_range(chunk), rows).then(|| PageIndex {
-        pages: pages[..].into(),
-        bounds: decode_alone(chunk, bounds, (Required, Skip)).filter(fits),
-    })
+impl PageIndex {
+    /// Where the offset index is in a file of `size` bytes, and the column index, which may be empty.
+    pub(crate) fn ranges(
+        chunk: &ColumnChunkMetaData,
+        size: u64,
+    ) -> Option<(Range<u64>, Range<u64>)> {
+        let offsets = index_range(chunk.offset_index_offset(), chunk.offset_index_length(), size)?;
+        let bounds = index_range(chunk.column_index_offset(), chunk.column_index_length(), size);
+        Some((offsets, bounds.unwrap_or_default()))
+    }
+
+    pub(crate) fn parse(
+        chunk: &ColumnChunkMetaData,
+        rows: usize,
+        offsets: &Bytes,
+        bounds: &Bytes,
+    ) -> Option<PageIndex> {
+        use PageIndexPolicy::{Required, Skip};
+        check_offset_index(offsets).ok()?;
+        let with_offsets = decode_alone(chunk, offsets, (Skip, Required))?;
+        let pages = with_offsets.offset_index()?[0][0].page_locations();
+        let fits = |bounds: &ParquetMetaData| {
+            bounds.column_index().is_some_and(|i| i[0][0].num_pages() == pages.len() as u64)
+        };
+        pages_fit(pages, &chunk_range(chunk), rows).then(|| PageIndex {
+            pages: pages[..].into(),
+            bounds: check_column_index(bounds)
+                .ok()
+                .and_then(|()| decode_alone(chunk, bounds, (Required, Skip)))
+                .filter(fits),
+        })
+    }
 }
 
 /// The library decodes indexes only as part of a file, so this makes a file of the one index.
@@ -142,7 +158,6 @@ fn decode_alone(
     index: &Bytes,
     (column_policy, offset_policy): (PageIndexPolicy, PageIndexPolicy),
 ) -> Option<ParquetMetaData> {
-    check_thrift(index).ok()?;
     let decode = || {
         let leaf = chunk.column_descr().self_type_ptr();
         let root = Type::group_type_builder("").with_fields(vec![leaf]).build()?;

@@ -21,7 +21,7 @@ use super::row_group::RowGroupScan;
 use super::{Origin, RowGroup, Scan, ScanExec};
 use crate::aggregate::Aggregate;
 use crate::copies::substitute;
-use crate::running::joined;
+use crate::joined;
 
 /// Row groups in progress over all partitions, fewer if they would hold more than the bytes.
 const LOOK_AHEAD: usize = 16;

@@ -8,7 +8,7 @@ use datafusion::common::Result;
 use datafusion::common::runtime::SpawnedTask;
 use futures::{Stream, stream};
 
-use crate::running::joined;
+use crate::joined;
 
 /// The results of `work` in order, with at most `most` in progress or waiting. Fewer are started
 /// while results pile up, and more again as soon as the taker has to wait.

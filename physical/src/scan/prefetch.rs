@@ -15,13 +15,13 @@ use datafusion::execution::memory_pool::MemoryReservation;
 
 use super::row_group::RowGroupScan;
 use super::{RowGroup, Scan};
+use crate::joined;
 use crate::load::Loaded;
-use crate::running::joined;
 
 /// Also lets the scans that are needed first make their requests first.
 const LOOK_EVERY: Duration = Duration::from_millis(3);
 /// Only while the queries hold less than this share of their memory.
-const MEMORY_SHARE: usize = 4;
+const MEMORY_PARTS: usize = 4;
 
 /// Whether most of a row group's bytes turn out to be needed.
 #[derive(Clone, Debug, Default)]
@@ -59,7 +59,7 @@ impl HeadStart {
                 !location.is_link_spare()
             } {}
             let held = shared.task_context.memory_pool().reserved() + group.stored_bytes as usize;
-            if held > shared.limits.memory_bytes / MEMORY_SHARE {
+            if held > shared.limits.memory_bytes / MEMORY_PARTS {
                 return;
             }
             let (scan, memory) = (scan.clone(), memory.new_empty());

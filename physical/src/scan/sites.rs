@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use datafusion::common::{Result, internal_datafusion_err};
 use facstore_codec::{NodeId, RowMask};
+use facstore_placement::Terms;
 
 use super::row_group::RowGroupScan;
 use super::{Counter, Fate};
@@ -12,7 +13,6 @@ use crate::filter::Filter;
 use crate::load::Site;
 use crate::options::Mode;
 use crate::task::{Answer, Goal, Task};
-use facstore_placement::Terms;
 
 /// The node that holds most of the columns' bytes, with those bytes, of the nodes that `may`.
 pub(crate) fn largest_share<'a>(

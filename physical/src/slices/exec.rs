@@ -19,15 +19,15 @@ use facstore_codec::NodeId;
 use futures::stream::{self, StreamExt, TryStreamExt};
 
 use super::Plan;
-use crate::copies::Share;
-use crate::distributed::{HASHED_ROW_BYTES, hashed_rows};
+use crate::copies::Interval;
 use crate::filter::Filter;
 use crate::formula::Expr;
+use crate::hashing::{HASHED_ROW_BYTES, hashed_rows};
 use crate::malformed;
 use crate::scan::{Counter, Counters, ScanExec};
 
 /// Of the queries' memory, for the hash tables of the slices that run at once.
-const MEMORY_SHARE: usize = 4;
+const MEMORY_PARTS: usize = 4;
 /// A smaller partition is not cut up just to keep more cores busy.
 const WORTH_SHARING_BYTES: u64 = 16 << 20;
 
@@ -35,7 +35,7 @@ const WORTH_SHARING_BYTES: u64 = 16 << 20;
 #[derive(Clone, Debug)]
 pub(crate) struct Slice {
     pub(crate) partition: u32,
-    pub(crate) share: Share,
+    pub(crate) share: Interval,
     /// The node with most of its bytes.
     pub(crate) home: Option<NodeId>,
     pub(crate) stored_bytes: u64,
@@ -67,13 +67,11 @@ fn with_scans(plan: &Plan, change: impl Fn(&ScanExec) -> Result<ScanExec>) -> Re
 }
 
 impl SlicedExec {
-    pub(super) fn plan(template: Plan, threads: usize, is_forced: bool) -> Self {
+    /// `None` if the template scans no copy.
+    pub(super) fn plan(template: Plan, threads: usize, is_forced: bool) -> Option<Self> {
         let scans = scans(&template);
-        let Some((first, lineage)) =
-            scans.first().and_then(|s| Some((s, s.scan.request.lineage.as_ref()?)))
-        else {
-            return Self::new(template, Arc::default(), 1);
-        };
+        let first = scans.first()?;
+        let lineage = first.scan.request.lineage.as_ref()?;
         let (axis, mut held) = (&lineage.axes[0], BTreeMap::<_, BTreeMap<_, u64>>::new());
         for exec in &scans {
             for group in exec.row_groups.iter() {
@@ -85,7 +83,7 @@ impl SlicedExec {
         }
         let has_uncopied = held.remove(&None).is_some();
         let total: u64 = held.values().flat_map(BTreeMap::values).sum();
-        let room = first.scan.shared.limits.memory_bytes / MEMORY_SHARE / threads;
+        let room = first.scan.shared.limits.memory_bytes / MEMORY_PARTS / threads;
         let fillings = hashed_rows(&template) as f64 * HASHED_ROW_BYTES as f64 / room.max(1) as f64;
         let for_cores = (threads * axis.dimension.nodes.len()).div_ceil(held.len().max(1));
 
@@ -114,7 +112,7 @@ impl SlicedExec {
             }));
         }
         let partitions = threads.min(slices.len()).max(1);
-        Self::new(template.clone(), slices.into(), partitions)
+        Some(Self::new(template.clone(), slices.into(), partitions))
     }
 
     pub(crate) fn new(template: Plan, slices: Arc<[Slice]>, partitions: usize) -> Self {

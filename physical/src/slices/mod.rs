@@ -18,20 +18,18 @@ use datafusion::datasource::provider_as_source;
 use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::logical_expr::expr_rewriter::unnormalize_cols;
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, TableType};
-use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 use futures::future::{BoxFuture, FutureExt};
 
 use alignment::{Alignment, alignments, note_joins};
 pub(crate) use exec::{Slice, SlicedExec};
 
+use crate::Plan;
 use crate::copies::{cheapest, cost, on_copy};
 use crate::options::{Mode, Options};
 use crate::rules;
 use crate::scan::ScanExec;
 use crate::table::StoredTable;
-
-type Plan = Arc<dyn ExecutionPlan>;
 
 /// How many times more the scans may read than they would with a free choice of copy.
 const TOLERATED_DETOUR: f64 = 2.0;
@@ -108,7 +106,7 @@ async fn sliced(
     let template = DefaultPhysicalPlanner::default()
         .create_physical_plan(&with_scans.data, &one_thread)
         .await?;
-    Ok(Some(SlicedExec::plan(template, state.config().target_partitions(), is_forced)))
+    Ok(SlicedExec::plan(template, state.config().target_partitions(), is_forced))
 }
 
 /// As where an ascending key has outgrown its boundaries. One thread would do most of the work.

@@ -25,7 +25,7 @@ pub(crate) use tables::Tables;
 
 use crate::context::Context;
 use crate::settings::{SCHEMA, Settings};
-use crate::{Optimize, Refusal, copies, external};
+use crate::{Optimize, copies, external};
 
 /// The one catalog.
 pub const CATALOG_NAME: &str = "facstore";
@@ -62,8 +62,10 @@ pub(crate) async fn plan(
                 let cost = copies::optimize(context, &request, &Default::default()).await?;
                 (optimize::as_row(&cost)?, Kind::Query)
             }
-            false if context.caller.may_write => (LogicalPlan::default(), Kind::Optimize(request)),
-            false => return Err(Refusal::ReadOnly(context.caller.name.clone()).into()),
+            false => {
+                context.caller.require_write()?;
+                (LogicalPlan::default(), Kind::Optimize(request))
+            }
         };
         return Ok(Planned { state, plan, kind });
     }
@@ -88,11 +90,9 @@ pub(crate) async fn plan(
         {
             return plan_err!("a view cannot have parameters");
         }
-        LogicalPlan::Ddl(_) | LogicalPlan::Dml(_) if context.caller.may_write => {
-            Kind::Write { if_not_exists }
-        }
         LogicalPlan::Ddl(_) | LogicalPlan::Dml(_) => {
-            return Err(Refusal::ReadOnly(context.caller.name.clone()).into());
+            context.caller.require_write()?;
+            Kind::Write { if_not_exists }
         }
         _ => Kind::Query,
     };

@@ -112,6 +112,13 @@ fn refuse_unsupported(statement: &Statement) -> Result<()> {
             Sql::StartTransaction { .. } | Sql::Commit { .. } | Sql::Rollback { .. } => plan_err!(
                 "facstore has no multi-statement transactions: each statement commits on its own"
             ),
+            Sql::Merge(_) => plan_err!("MERGE is not supported; use UPDATE and INSERT"),
+            Sql::CreateIndex(_) => {
+                plan_err!("facstore has no indexes; OPTIMIZE TABLE speeds up filters on a column")
+            }
+            Sql::AlterTable(_) => {
+                plan_err!("ALTER TABLE is not supported; use CREATE OR REPLACE TABLE … AS SELECT")
+            }
             _ => Ok(()),
         },
         Statement::CreateExternalTable(_) | Statement::Reset(_) => Ok(()),

@@ -12,6 +12,7 @@ use arrow::datatypes::SchemaRef;
 use async_trait::async_trait;
 use datafusion::catalog::{MemTable, Session, TableProvider};
 use datafusion::common::Result;
+use datafusion::execution::memory_pool::MemoryConsumer;
 use datafusion::logical_expr::{Expr, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 use facstore_catalog::ObjectRecord;
@@ -25,6 +26,7 @@ use crate::query_log::QueryInfo;
 use crate::scan::Counter;
 
 pub(crate) const SCHEMA_NAME: &str = "system";
+const OBJECTS_AT_ONCE: usize = 256;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Kind {
@@ -109,11 +111,18 @@ impl TableProvider for SystemTable {
                     .filter(|record| record.rows.is_some() && !record.is_extent())
                     .cloned()
                     .collect();
-                let loaded = store.load(&parquet).await.map_err(external)?;
-                let of_object = |o: &facstore_store::Object| {
-                    Ok(chunks(&o.record.key, &o.chunks().map_err(external)?))
-                };
-                loaded.iter().map(of_object).collect::<Result<_>>()?
+                let (mut batches, memory) = (
+                    Vec::new(),
+                    MemoryConsumer::new("system.chunks").register(&state.runtime_env().memory_pool),
+                );
+                for some in parquet.chunks(OBJECTS_AT_ONCE) {
+                    for object in store.load(some).await.map_err(external)? {
+                        let batch = chunks(&object.record.key, &object.chunks().map_err(external)?);
+                        memory.try_grow(batch.get_array_memory_size())?;
+                        batches.push(batch);
+                    }
+                }
+                batches
             }
         };
         MemTable::try_new(self.schema(), vec![batches])?

@@ -1,22 +1,17 @@
 //! A column's selected values on the wire, in the shortest of three forms: keys into a dictionary
 //! that is sent once, packed distances from a run's least value, or Arrow's own.
 
-use std::sync::Arc;
-
-use arrow::array::{Array, ArrayData, ArrayRef, AsArray, RecordBatch, UInt32Array, make_array};
+use arrow::array::{Array, ArrayData, ArrayRef, AsArray, UInt32Array, make_array};
 use arrow::buffer::{BooleanBuffer, Buffer, NullBuffer};
 use arrow::compute::{TakeOptions, take};
-use arrow::datatypes::{ArrowNativeTypeOp, DataType, Field, Schema, UInt32Type};
-use arrow::ipc::MetadataVersion;
-use arrow::ipc::reader::StreamDecoder;
-use arrow::ipc::writer::{IpcWriteOptions, StreamWriter};
+use arrow::datatypes::{ArrowNativeTypeOp, DataType, UInt32Type};
 use bytes::Bytes;
 use datafusion::common::Result;
-use facstore_codec::parquet_file::without_panic;
+use facstore_codec::ipc::{decode_array, encode_array};
 use facstore_codec::{RowMask, bit_pack};
 use prost::Message;
 
-use crate::column::{Column, MAX_BATCH_ROWS, Source, Values, array_bytes, is_whole_number};
+use crate::column::{Column, MAX_BATCH_ROWS, Source, Values, is_whole_number};
 use crate::malformed;
 
 #[derive(PartialEq, Message)]
@@ -138,7 +133,7 @@ impl Run {
     }
 
     fn decode(self, data_type: &DataType, dictionary: Option<&ArrayRef>) -> Result<ArrayRef> {
-        let Some(width) = self.width else { return decode_array(self.data) };
+        let Some(width) = self.width else { return Ok(decode_array(self.data)?) };
         let (rows, mut numbers) = (self.rows as usize, Vec::new());
         bit_pack::unpack(&self.data, width as usize, rows, &mut numbers).map_err(malformed)?;
         let nulls = match self.valid.len() {
@@ -182,33 +177,4 @@ fn from_distances<T: ArrowNativeTypeOp>(base: &[u8], numbers: &[u32]) -> Option<
     let base = aligned.typed_data::<T>()[0];
     let value = |&number: &u32| base.add_wrapping(T::usize_as(number as usize));
     Some(Buffer::from_vec(numbers.iter().map(value).collect::<Vec<T>>()))
-}
-
-fn encode_array(array: ArrayRef) -> Result<Bytes> {
-    let schema = Arc::new(Schema::new(vec![Field::new("", array.data_type().clone(), true)]));
-    encode_batches(&[RecordBatch::try_new(schema, vec![array])?])
-}
-
-fn decode_array(stream: Bytes) -> Result<ArrayRef> {
-    match &decode_batches(stream)?[..] {
-        [batch] if batch.num_columns() == 1 => Ok(batch.column(0).clone()),
-        _ => Err(malformed("not one array")),
-    }
-}
-
-pub(super) fn encode_batches(batches: &[RecordBatch]) -> Result<Bytes> {
-    let Some(first) = batches.first() else { return Ok(Bytes::new()) };
-    let bytes: u64 = batches.iter().flat_map(RecordBatch::columns).map(array_bytes).sum();
-    let room = Vec::with_capacity(bytes as usize * 33 / 32 + 1024);
-    let options = IpcWriteOptions::try_new(8, false, MetadataVersion::V5)?;
-    let mut writer = StreamWriter::try_new_with_options(room, &first.schema(), options)?;
-    batches.iter().try_for_each(|batch| writer.write(batch))?;
-    Ok(writer.into_inner()?.into())
-}
-
-pub(super) fn decode_batches(stream: Bytes) -> Result<Vec<RecordBatch>> {
-    let (mut decoder, mut rest) = (StreamDecoder::new(), Buffer::from(stream));
-    let decode =
-        || std::iter::from_fn(|| decoder.decode(&mut rest).transpose()).collect::<Result<_, _>>();
-    Ok(without_panic(decode).map_err(malformed)??)
 }

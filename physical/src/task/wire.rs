@@ -7,12 +7,14 @@ use arrow::array::RecordBatch;
 use arrow::compute::SortOptions;
 use bytes::Bytes;
 use datafusion::common::Result;
+use facstore_codec::ipc::{decode_batches, encode_batches};
 use facstore_codec::parquet_file::MAX_ROW_GROUP_ROWS;
 use facstore_codec::{ObjectId, RowMask};
+use facstore_placement::Terms;
 use prost::Message;
 
 use super::column_wire::WireColumn;
-use super::values_wire::{WireValues, decode_batches, encode_batches};
+use super::values_wire::WireValues;
 use super::{Answer, Goal, MAX_ANSWER_BYTES, Outcome, Task};
 use crate::aggregate::Aggregate;
 use crate::column::ColumnId;
@@ -22,7 +24,6 @@ use crate::malformed;
 use crate::query_log::QueryId;
 use crate::scan::{Counter, Counters};
 use crate::top::{MAX_TOP_ROWS, Top};
-use facstore_placement::Terms;
 
 #[derive(Message)]
 struct WireTask {
@@ -134,7 +135,7 @@ impl Task {
         Ok(task.encode_to_vec().into())
     }
 
-    pub(super) fn decode(bytes: Bytes) -> Result<Self> {
+    pub(crate) fn decode(bytes: Bytes) -> Result<Self> {
         let task = WireTask::decode(bytes).map_err(malformed)?;
         if !(1..=MAX_ROW_GROUP_ROWS as u64).contains(&task.row_count) {
             return Err(malformed("impossible row count"));

@@ -10,7 +10,7 @@ use facstore_catalog::{
 use super::files::{Files, columns_of};
 use super::{catalog_error, resolve, unsupported};
 use crate::context::Context;
-use crate::running::start;
+use crate::planning::start;
 use crate::sql::CATALOG_NAME;
 use crate::{cloud, external};
 

@@ -5,11 +5,13 @@ use arrow::datatypes::{DataType, Field, SchemaRef};
 use datafusion::common::{Result, TableReference, plan_datafusion_err, plan_err};
 use datafusion::execution::SendableRecordBatchStream;
 use facstore_catalog::{CatalogError, IfExists, TableChange};
+use facstore_codec::parquet_file::fixed_bytes;
 use facstore_codec::table_schema::{conform, match_fields};
 use futures::TryStreamExt;
 
 use super::files::{Files, all_nullable, columns_of};
 use super::resolve;
+use crate::column::batch_rows;
 use crate::context::Context;
 use crate::external;
 
@@ -55,8 +57,13 @@ pub(crate) async fn ingest(
     }
     let mut files = Files::new(store, &name, stored.clone());
     let lenient = all_nullable(&stored);
+    let part_rows = batch_rows(fixed_bytes(&DataType::Struct(stored.fields().clone())) as f64);
     while let Some(batch) = batches.try_next().await? {
-        files.write(&arranged(&batch, &sources, &lenient)?).await?;
+        // In parts, since columns that take no bytes here may be wide in the table.
+        for start in (0..batch.num_rows()).step_by(part_rows) {
+            let part = batch.slice(start, part_rows.min(batch.num_rows() - start));
+            files.write(&arranged(&part, &sources, &lenient)?).await?;
+        }
     }
     let written = files.rows();
     files.commit(&change).await.map(|_| written)

@@ -3,6 +3,7 @@
 //! DataFusion's own route for DELETE and UPDATE loses conditions on the way to the table, so
 //! these are run from the unoptimised plan, as queries for the rows to change.
 
+mod compact;
 mod define;
 mod files;
 mod folders;
@@ -21,12 +22,12 @@ use datafusion::logical_expr::{DmlStatement, LogicalPlan, WriteOp};
 use facstore_catalog::{CatalogError, Names, TableChange, TableName};
 use facstore_store::StoreError;
 
+pub(crate) use compact::compact;
 pub use ingest::Ingest;
 pub(crate) use ingest::ingest;
-pub(crate) use rewrite::compact;
 
 use crate::context::Context;
-use crate::running::start;
+use crate::planning::start;
 use crate::sql::{self, CATALOG_NAME, Kind, Planned};
 use crate::table::StoredTable;
 use crate::{Request, external};

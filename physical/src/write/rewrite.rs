@@ -1,9 +1,8 @@
-//! DELETE, UPDATE and compaction: objects are replaced by new ones, and the others left alone.
+//! DELETE and UPDATE: objects are replaced by new ones, and the others left alone.
 //!
 //! The condition is evaluated once, by a query for the numbers of the rows that it selects. So it
 //! can hold subqueries or `random()`, and runs on the nodes like any other filter.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -14,18 +13,14 @@ use datafusion::common::{Result, internal_err};
 use datafusion::datasource::provider_as_source;
 use datafusion::execution::{SendableRecordBatchStream, SessionState};
 use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder, SubqueryAlias, ident};
-use facstore_catalog::{CatalogError, ObjectRecord, TableChange, TableName};
+use facstore_catalog::{ObjectRecord, TableChange};
 use futures::TryStreamExt;
 
-use super::files::{Files, Folder, OBJECT_BYTES, columns_of, fitted};
+use super::files::{Files, Folder, columns_of, fitted};
 use super::folders::folders_of;
 use crate::column::ColumnId;
-use crate::context::Context;
-use crate::external;
-use crate::running::start;
+use crate::planning::start;
 use crate::table::{ROW_NUMBER, StoredTable};
-
-const SMALL_OBJECT_BYTES: u64 = OBJECT_BYTES / 10;
 
 /// `input` is DataFusion's plan for the rows to delete, or for their new values.
 pub(super) async fn change_rows(
@@ -197,7 +192,7 @@ fn with_row_numbers(plan: LogicalPlan, table: &StoredTable) -> Result<LogicalPla
 }
 
 /// All rows of some of the table's objects, in order.
-async fn read(
+pub(super) async fn read(
     table: &StoredTable,
     state: &SessionState,
     objects: &[Arc<ObjectRecord>],
@@ -207,41 +202,5 @@ async fn read(
         state,
         &LogicalPlanBuilder::scan("objects", provider_as_source(Arc::new(part)), None)?.build()?,
     )
-    .await
-}
-
-/// Merges a table's small objects into large ones, within each partition. Returns how many it merged.
-pub(crate) async fn compact(context: &Arc<Context>, typed: &str) -> Result<u64> {
-    let (store, typed) = (&context.shared.store, TableName::parse(typed).map_err(external)?);
-    let name = &store
-        .catalog()
-        .names()
-        .await
-        .and_then(|names| names.resolve(typed.schema(), typed.name()))
-        .map_err(external)?;
-    super::retrying(context, || async move {
-        let table = StoredTable::open(&context.afresh(), name).await?;
-        let table =
-            table.ok_or_else(|| external(CatalogError::Missing(format!("table {name}"))))?;
-        let snapshot = table.snapshot.clone();
-        let small = snapshot.objects.iter().filter(|object| object.size() < SMALL_OBJECT_BYTES);
-        let small: Vec<_> = small.cloned().collect();
-        let mut by_folder = BTreeMap::<_, Vec<_>>::new();
-        for (folder, object) in folders_of(&table, &small).await?.into_iter().zip(small) {
-            by_folder.entry(folder).or_default().push(object);
-        }
-        let (mut files, mut remove) =
-            (Files::new(store, name, snapshot.schema.clone()), Vec::new());
-        for (folder, objects) in by_folder.into_iter().filter(|(_, objects)| objects.len() > 1) {
-            files.send_to(folder, None).await?;
-            files.write_all(read(&table, &context.shared.base, &objects).await?).await?;
-            remove.extend(objects);
-        }
-        if remove.is_empty() {
-            return Ok(0);
-        }
-        let (merged, columns) = (remove.len() as u64, columns_of(&snapshot.schema)?.0);
-        files.commit(&TableChange::Write { snapshot, columns, remove }).await.map(|_| merged)
-    })
     .await
 }

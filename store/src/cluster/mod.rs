@@ -105,13 +105,8 @@ impl Joining {
 
         let (record, files) = applicant.enrol(&self.catalog, (&store_record, &keys), &[]).await?;
         files.adopt().map_err(|fault| refuse(fault.message))?;
-        let mut store = Store::new(self.catalog, config, code, Arc::default());
-        let node = Arc::new(Node {
-            files: Arc::new(files),
-            queries: store.queries.clone(),
-            activity: store.activity.clone(),
-            observed: store.roster.observed.clone(),
-        });
+        let mut store = Store::new(self.catalog, config, code);
+        let node = store.node(Arc::new(files));
         let (server_tls, tls) = self.tls.unzip();
         let service = PeerService { node: node.clone(), id: record.id, secret: secret.clone() };
         let _serving = JoinSet::from_iter([service.serve(self.listener, server_tls)?]);

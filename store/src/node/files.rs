@@ -209,18 +209,23 @@ impl Files {
         Ok(data.into())
     }
 
-    /// A copy that does not verify is removed, so that repair sees it missing.
+    /// One that does not verify is removed, so that repair sees it missing.
     pub(super) fn read_manifest(&self, id: ObjectId) -> Result<Option<Bytes>> {
         for path in [FileName::Manifest(id).path(), FileName::Retired(id).path()] {
-            let Some(bytes) = optional(self.disk.read(&path, 0..MAX_MANIFEST_BYTES))? else {
-                continue;
+            let read = match optional(self.disk.read(&path, 0..MAX_MANIFEST_BYTES)) {
+                Ok(None) => continue,
+                Ok(Some(bytes)) => self.keys.open_manifest(id, bytes),
+                Err(error) if error.raw_os_error() == Some(EIO) => {
+                    Err(FormatError::damaged("manifest", error))
+                }
+                Err(error) => return Err(error.into()),
             };
             let verify = |bytes: Bytes| match Manifest::decode(&bytes) {
                 Ok(manifest) if manifest.id != id => Err(FormatError::damaged("manifest", id)),
                 Ok(_) | Err(FormatError::Newer { .. }) => Ok(bytes),
                 Err(error) => Err(error),
             };
-            match self.keys.open_manifest(id, bytes).and_then(verify) {
+            match read.and_then(verify) {
                 Ok(bytes) => return Ok(Some(bytes)),
                 Err(sound @ (FormatError::Newer { .. } | FormatError::Locked { .. })) => {
                     return Err(sound.into());

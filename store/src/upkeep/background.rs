@@ -2,13 +2,14 @@
 
 use std::time::Duration;
 
+use facstore_catalog::CatalogError;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use tokio::sync::watch;
 use tokio::time::{Instant, interval, sleep, timeout};
 
 use super::Progress;
-use crate::{Result, Store, now_micros};
+use crate::{Result, Store, StoreError, now_micros};
 
 const TICK: Duration = Duration::from_secs(1);
 const COLLECT_EVERY: Duration = Duration::from_secs(10);
@@ -172,5 +173,13 @@ impl Store {
 }
 
 fn put_off<T>(job: &str, outcome: Result<T>) -> Option<T> {
-    outcome.inspect_err(|error| tracing::debug!("{job} is put off: {error}")).ok()
+    let log = |error: &StoreError| match error {
+        // These are logged once, as a node or the catalog goes.
+        StoreError::Unavailable(_)
+        | StoreError::Catalog(CatalogError::Unavailable(_) | CatalogError::NeedsRecovery) => {
+            tracing::debug!("{job} is put off: {error}");
+        }
+        _ => tracing::warn!("{job} failed, and will be tried again: {error}"),
+    };
+    outcome.inspect_err(log).ok()
 }

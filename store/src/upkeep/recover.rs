@@ -6,7 +6,7 @@ use facstore_catalog::{Change, NewObject, ObjectRecord};
 use facstore_codec::parquet_file::Footer;
 use facstore_codec::{BlockId, FormatError, Manifest, NodeId, ObjectId};
 
-use super::inventory::Inventory;
+use super::inventory::{Condition, Inventory};
 use super::{Progress, name_key};
 use crate::node::FileName;
 use crate::writing::new_object;
@@ -32,8 +32,17 @@ impl Store {
     /// hold more are down, the catalog stays closed, unless the operator will `accept_loss`.
     pub async fn recover(&self, accept_loss: bool, progress: &Progress) -> Result<Recovered> {
         self.keep_in_touch().await?;
+        if self.catalog.roll().await?.store.is_none_or(|store| store.needs_recovery) {
+            self.catalog.forget_uploads().await?;
+        }
         let inventory = self.inventory().await;
         let references = self.catalog.references().await?;
+        let holders = holders(&inventory, |_| true);
+        for object in references.objects.iter() {
+            if let Some(moved) = follow_moves(object, &inventory, &holders) {
+                self.catalog.relocate(&moved).await?;
+            }
+        }
         let listed: HashSet<ObjectId> = references.objects.iter().map(|object| object.id).collect();
         let mut found = self
             .unlisted(&inventory, |id| !listed.contains(id) && !references.in_passing.contains(id))
@@ -94,26 +103,23 @@ impl Store {
         inventory: &Inventory,
         wanted: impl Fn(&ObjectId) -> bool,
     ) -> Result<Vec<Found>> {
-        let mut holders = HashMap::<FileName, Vec<(NodeId, u64)>>::new();
-        for (node, name, file) in inventory.files().filter(|(_, name, _)| wanted(&name.object())) {
-            holders.entry(name).or_default().push((node, file.len));
-        }
+        let holders = holders(inventory, wanted);
         let mut by_node = BTreeMap::<NodeId, Vec<ObjectId>>::new();
         for (name, nodes) in &holders {
             if let FileName::Manifest(id) = name
                 && !holders.contains_key(&FileName::Retired(*id))
             {
-                nodes.iter().for_each(|(node, _)| by_node.entry(*node).or_default().push(*id));
+                nodes.iter().for_each(|node| by_node.entry(*node).or_default().push(*id));
             }
         }
         let mut found = HashMap::new();
         for (node, mut ids) in by_node {
             ids.retain(|id| !found.contains_key(id));
-            let copies = self
+            let replicas = self
                 .read_manifests(node, &ids)
                 .await
                 .map_err(|fault| StoreError::Unavailable(fault.message))?;
-            for bytes in copies {
+            for bytes in replicas {
                 match Manifest::decode(&bytes) {
                     Ok(manifest) => {
                         drop(found.insert(manifest.id, locate(manifest, bytes.len(), &holders)?))
@@ -127,14 +133,50 @@ impl Store {
     }
 }
 
+/// The nodes that have each file.
+type Holders = HashMap<FileName, Vec<NodeId>>;
+
+fn holders(inventory: &Inventory, wanted: impl Fn(&ObjectId) -> bool) -> Holders {
+    let mut holders = Holders::new();
+    for (node, name, _) in inventory.files().filter(|(_, name, _)| wanted(&name.object())) {
+        holders.entry(name).or_default().push(node);
+    }
+    holders
+}
+
+/// A record from a backup with the nodes that its files have moved to since, if any have.
+fn follow_moves(
+    listed: &ObjectRecord,
+    inventory: &Inventory,
+    holders: &Holders,
+) -> Option<ObjectRecord> {
+    let nodes_with = |name| holders.get(&name).into_iter().flatten().copied();
+    let mut record = listed.clone();
+    for (block, listed_node, len) in listed.blocks() {
+        let is_at = |node: &NodeId| inventory.block(block, *node, len) == Condition::Intact;
+        let stripe = &mut record.stripes[block.stripe as usize];
+        let having = nodes_with(FileName::Block(block)).filter(is_at);
+        if !is_at(&listed_node)
+            && let Some(node) =
+                having.min_by_key(|node| stripe.iter().any(|(used, _)| used == node))
+        {
+            stripe[block.index as usize].0 = node;
+        }
+    }
+    let mut unlisted = nodes_with(FileName::Manifest(listed.id))
+        .filter(|node| !listed.manifest_nodes.contains(node));
+    for node in &mut record.manifest_nodes {
+        if inventory.manifest(*node, listed.id) != Condition::Intact {
+            *node = unlisted.next().unwrap_or(*node);
+        }
+    }
+    (record != *listed).then_some(record)
+}
+
 /// Gives each block the node that has it. One that none has is left for repair to place.
-fn locate(
-    manifest: Manifest,
-    manifest_bytes: usize,
-    holders: &HashMap<FileName, Vec<(NodeId, u64)>>,
-) -> Result<Found> {
+fn locate(manifest: Manifest, manifest_bytes: usize, holders: &Holders) -> Result<Found> {
     let mut object = new_object(&manifest, Footer::of(&manifest)?.as_ref());
-    let nodes_with = |name| holders.get(&name).into_iter().flatten().map(|&(node, _)| node);
+    let nodes_with = |name| holders.get(&name).into_iter().flatten().copied();
     let record = &mut object.record;
     record.manifest_bytes = manifest_bytes as u64;
     record
@@ -145,13 +187,13 @@ fn locate(
     let mut is_readable = !record.is_extent();
     for (stripe, blocks) in (0..).zip(&mut record.stripes) {
         for index in 0..blocks.len() {
-            let copies = nodes_with(FileName::Block(BlockId {
+            let having = nodes_with(FileName::Block(BlockId {
                 object: manifest.id,
                 stripe,
                 index: index as u32,
             }));
             let unused_first =
-                copies.min_by_key(|node| blocks.iter().any(|(used, _)| used == node));
+                having.min_by_key(|node| blocks.iter().any(|(used, _)| used == node));
             blocks[index].0 = unused_first.unwrap_or(ObjectRecord::NOWHERE);
         }
         let present =

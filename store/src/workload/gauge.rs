@@ -16,7 +16,8 @@ use crate::wire::NodeReport;
 const SAMPLES: usize = 64;
 /// For reports.
 const REMEMBERED: Duration = Duration::from_secs(600);
-/// For choices. A node that is passed by gives no samples, and is tried again after this long.
+/// A node that is passed by gives no samples. It is tried again after so many times its wait, or this long.
+const FRESH_TIMES: f64 = 100.0;
 const FRESH: Duration = Duration::from_secs(10);
 /// So many replies in a row must be slow.
 const RUN: usize = 3;
@@ -76,12 +77,22 @@ impl Gauge {
 
     /// The seconds that a read can expect to wait on the node.
     pub(super) fn wait(&self) -> f64 {
-        let run: Vec<_> = self.samples.iter().filter(|sample| sample.is_read).take(RUN).collect();
-        if run.len() < RUN || run[0].at.elapsed() > FRESH {
-            return 0.0;
+        let (mut least, mut apart, mut began) = (f64::INFINITY, 0, None);
+        let reads = || self.samples.iter().filter(|sample| sample.is_read);
+        for read in reads() {
+            least =
+                least.min(read.served.as_secs_f64() - read.bytes as f64 * DISK_SECONDS_PER_BYTE);
+            // One stall of the machine delays all the reads that are under way, so they count once.
+            if began.is_none_or(|began| read.at <= began) {
+                (apart, began) = (apart + 1, read.at.checked_sub(read.served));
+            }
+            if apart == RUN {
+                let age = reads().next().map_or(FRESH, |newest| newest.at.elapsed());
+                let is_fresh = age < FRESH && age.as_secs_f64() < FRESH_TIMES * least;
+                return if is_fresh { least } else { 0.0 };
+            }
         }
-        let wait = |s: &Sample| s.served.as_secs_f64() - s.bytes as f64 * DISK_SECONDS_PER_BYTE;
-        run.into_iter().map(wait).fold(f64::INFINITY, f64::min).max(0.0)
+        0.0
     }
 
     fn run(&self) -> impl Iterator<Item = &Sample> {
@@ -165,5 +176,23 @@ impl Gauges {
             }
         };
         self.lock().iter().map(describe).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn reads_that_stall_together_are_no_sign_of_a_slow_disk() {
+        let served = Duration::from_secs(1);
+        for (apart, wait) in [(Duration::ZERO, 0.0), (served, 1.0)] {
+            let (gauges, now) = (Gauges::default(), Instant::now());
+            for earlier in (0..5).rev() {
+                let (at, travelled) = (now - apart * earlier, Duration::ZERO);
+                gauges.record(NodeId(0), Sample { at, served, travelled, bytes: 0, is_read: true });
+            }
+            assert_eq!(gauges.consult(NodeId(0)).1, wait);
+        }
     }
 }

@@ -1,0 +1,4 @@
+#![no_main]
+libfuzzer_sys::fuzz_target!(init: facstore_fuzz::allow_caught_panics(), |input: &[u8]| {
+    facstore_fuzz::peer_request(input);
+});
