@@ -35,7 +35,7 @@ pub fn parquet_file(file: Bytes) -> Result<()> {
     let footer = range.and_then(|range| Footer::parse(&part(range), size));
     let (footer, pool) = (footer.map_err(crate::malformed)?, pool as Arc<dyn MemoryPool>);
     for group in footer.metadata.row_groups().iter().filter(|group| group.num_rows() > 0) {
-        let rows = RowMask::all(group.num_rows() as usize).first(MOST_ROWS);
+        let rows = RowMask::all((group.num_rows() as usize).min(2 * MOST_ROWS)).first(MOST_ROWS);
         for chunk in group.columns() {
             if let Some((offsets, bounds)) = PageIndex::ranges(chunk, size) {
                 PageIndex::parse(chunk, rows.rows(), &part(offsets), &part(bounds));

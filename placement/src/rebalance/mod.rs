@@ -23,6 +23,8 @@ const PLANNED_SHARE: f64 = 2.0 / 3.0;
 const LEAST_GAIN: f64 = 0.05;
 /// Or else half the cost of uneven load, if a node has this much more than chance explains.
 const CLEAR_PEAK: f64 = 1.03;
+/// Of a sample's loads, that are put down to chance. For a peak to be clear, twice as many.
+const DEVIATIONS: f64 = 2.0;
 
 #[derive(Clone, Debug)]
 pub struct Node {
@@ -121,15 +123,17 @@ impl Cluster {
         let (planned, judging) = split(requests, &mut random);
 
         let mut usage = Usage::new(levelled.clone(), &planned);
-        usage.allow_for_chance();
+        usage.allow_for_chance(DEVIATIONS);
         search::search(&mut usage, effort.search_steps, &mut random);
         let improved = partition::solve(usage, effort).layout;
 
         let mut judge = Usage::new(levelled.clone(), &judging);
-        judge.allow_for_chance();
+        judge.allow_for_chance(DEVIATIONS);
         let (before, mut least_gain) = (judge.score(), judge.access_seconds() * LEAST_GAIN);
         // In a large cluster a few busy nodes cost little in sum, and still make the tail.
-        if judge.figures().load_peak > CLEAR_PEAK {
+        let mut whole = Usage::new(levelled.clone(), requests);
+        whole.allow_for_chance(2.0 * DEVIATIONS);
+        if whole.figures().load_peak > CLEAR_PEAK {
             least_gain = least_gain.min((before - judge.access_seconds()) / 2.0);
         }
         judge.adopt(&improved);

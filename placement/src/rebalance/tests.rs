@@ -271,7 +271,9 @@ fn the_mover_comes_to_rest_on_a_steady_workload() {
             cluster.apply(&plan.moves);
             plan.moves.len()
         };
-        let moves: Vec<usize> = (0..16).map(&mut round).collect();
-        assert!(moves[0] > 0 && moves[6..].iter().all(|&count| count == 0), "{zones}: {moves:?}");
+        let moves: Vec<usize> = (0..120).map(&mut round).collect();
+        // A small gain that is real can take many samples to show.
+        let busy_rounds = moves.iter().filter(|&&count| count > 0).count();
+        assert!(moves[0] > 0 && busy_rounds <= 3, "{zones}: {moves:?}");
     }
 }

@@ -98,15 +98,15 @@ impl<'a> Usage<'a> {
         total / self.layout.open_nodes().count().max(1) as f64
     }
 
-    /// Counts no load as unfair that the chance of the sample explains, at two deviations.
-    pub(super) fn allow_for_chance(&mut self) {
+    /// Counts no load as unfair that the chance of the sample explains, at so many deviations.
+    pub(super) fn allow_for_chance(&mut self, deviations: f64) {
         let variance = |spread: &Spread| {
             let squares =
                 spread.visits.iter().map(|&(node, bytes)| self.price(node).seconds(bytes).powi(2));
             spread.times * squares.sum::<f64>()
         };
         self.fair_load +=
-            2.0 * self.over_open_nodes(self.requests.iter().map(variance).sum()).sqrt();
+            deviations * self.over_open_nodes(self.requests.iter().map(variance).sum()).sqrt();
     }
 
     fn unfairness(&self, load: f64) -> f64 {
