@@ -15,6 +15,7 @@ use crate::parquet_file::without_panic;
 /// A column of NULLs takes no bytes, whatever its length.
 const MAX_VALUES: i64 = 1 << 27;
 const MAX_DECOMPRESSED_BYTES: u64 = 256 << 20;
+const ALIGNMENT: usize = 8;
 const CONTINUATION: &[u8] = &[0xff; 4];
 
 type Result<T> = std::result::Result<T, ArrowError>;
@@ -73,7 +74,10 @@ pub fn decode_batches(stream: Bytes) -> Result<Vec<RecordBatch>> {
         check_message(header, body)?;
         rest = after;
     }
-    let (mut decoder, mut rest) = (StreamDecoder::new(), Buffer::from(stream));
+    // Arrow realigns most buffers itself, but not those of a union, which drivers bind.
+    let is_aligned = stream.as_ptr().addr().is_multiple_of(ALIGNMENT);
+    let mut rest = if is_aligned { Buffer::from(stream) } else { Buffer::from(&stream[..]) };
+    let mut decoder = StreamDecoder::new();
     without_panic(|| std::iter::from_fn(|| decoder.decode(&mut rest).transpose()).collect())
         .map_err(malformed)?
 }
@@ -84,7 +88,7 @@ pub fn encode_batches(batches: &[RecordBatch]) -> Result<Bytes> {
     let columns = batches.iter().flat_map(RecordBatch::columns);
     let bytes: usize = columns.filter_map(|c| c.to_data().get_slice_memory_size().ok()).sum();
     let room = Vec::with_capacity(bytes * 33 / 32 + 1024);
-    let options = IpcWriteOptions::try_new(8, false, MetadataVersion::V5)?;
+    let options = IpcWriteOptions::try_new(ALIGNMENT, false, MetadataVersion::V5)?;
     let mut writer = StreamWriter::try_new_with_options(room, &first.schema(), options)?;
     batches.iter().try_for_each(|batch| writer.write(batch))?;
     Ok(writer.into_inner()?.into())
@@ -98,5 +102,25 @@ pub fn decode_array(stream: Bytes) -> Result<ArrayRef> {
     match &decode_batches(stream)?[..] {
         [batch] if batch.num_columns() == 1 => Ok(batch.column(0).clone()),
         _ => Err(malformed("not one array")),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use arrow::array::{Array, UnionBuilder};
+    use arrow::datatypes::Int64Type;
+
+    use super::*;
+
+    #[test]
+    fn a_union_is_decoded_at_any_address() {
+        let mut builder = UnionBuilder::new_dense();
+        builder.append::<Int64Type>("number", 7).unwrap();
+        let union = std::sync::Arc::new(builder.build().unwrap());
+        let stream = encode_array(union.clone()).unwrap();
+        for shift in 0..ALIGNMENT {
+            let shifted = Bytes::from([&vec![0; shift], &stream[..]].concat()).slice(shift..);
+            assert_eq!(decode_array(shifted).unwrap().to_data(), union.to_data());
+        }
     }
 }

@@ -17,6 +17,7 @@ use datafusion_proto::physical_plan::DefaultPhysicalExtensionCodec;
 use datafusion_proto::physical_plan::from_proto::parse_physical_expr;
 use datafusion_proto::physical_plan::to_proto::serialize_physical_expr;
 use datafusion_proto::protobuf::PhysicalExprNode;
+use facstore_codec::parquet_file::without_panic;
 use prost::Message;
 
 use crate::column::ColumnId;
@@ -123,5 +124,7 @@ pub(crate) fn encode(expr: &Expr, schema: &Schema, options: &Options) -> Option<
 
 fn decode(bytes: &[u8], schema: &Schema) -> Result<Expr> {
     let node = PhysicalExprNode::decode(bytes).map_err(crate::malformed)?;
-    parse_physical_expr(&node, &FUNCTIONS, schema, &DefaultPhysicalExtensionCodec {})
+    let parse =
+        || parse_physical_expr(&node, &FUNCTIONS, schema, &DefaultPhysicalExtensionCodec {});
+    without_panic(parse).map_err(crate::malformed)?
 }

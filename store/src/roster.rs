@@ -73,7 +73,8 @@ impl Roster {
         let travelled = (at - asked).saturating_sub(served);
         if is_read || is_task {
             let bytes = reply.data.len() as u64;
-            self.observed.gauges.record(id, Sample { at, served, travelled, bytes, is_read });
+            let on_disk = is_read.then(|| Duration::from_micros(reply.disk_micros).min(served));
+            self.observed.gauges.record(id, Sample { at, served, travelled, bytes, on_disk });
         }
         // A slow node's replies say nothing of this end.
         if !peer.is_self && !self.observed.gauges.is_slow(id) {

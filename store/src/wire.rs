@@ -187,6 +187,9 @@ pub(crate) struct Reply {
     pub(crate) service_micros: u64,
     #[prost(message, optional, tag = "8")]
     pub(crate) workload: Option<WorkloadReport>,
+    /// The part of the node's time until its disk had answered. The rest was spent on a busy CPU.
+    #[prost(uint64, tag = "9")]
+    pub(crate) disk_micros: u64,
 }
 
 #[derive(Clone, PartialEq, Message, thiserror::Error)]

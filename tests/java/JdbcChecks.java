@@ -87,7 +87,8 @@ public class JdbcChecks {
             }
         }
         same(List.of("Sales.underXscore", "Sales.under_score", "public.a_view", "public.every_type", "system.chunks",
-                "system.nodes", "system.objects", "system.queries"), seen);
+                "system.extents", "system.node_load", "system.nodes", "system.objects", "system.queries",
+                "system.read_sets"), seen);
         same(List.of("a_view"), column(metadata.getTables(null, null, null, new String[] {"VIEW"}), 3));
         try (var price = metadata.getColumns(null, "public", "every_type", "price")) {
             price.next();

@@ -10,7 +10,7 @@ from adbc_driver_manager import Error
 from harness import tpch
 from harness.cluster import Cluster
 from harness.server import last_query, query
-from support import rows
+from support import eventually, rows
 
 KEY = "public/lineitem/lineitem.parquet"
 NUMBERS = 1_000_000
@@ -58,8 +58,13 @@ def test_only_large_queries_are_distributed_and_scans_go_to_their_data(cluster):
     small = cluster.add("--memory-limit", "16MB")
     figures = ran(small, "true", range(NUMBERS))
     assert figures["stage_tasks"] >= 12 and figures["bytes_moved"] > 0
-    # Each node reads its own chunks, but for the two that packing has split.
-    assert figures["chunks_projected_remotely"] >= 36 and figures["chunks_fetched"] <= 4
+
+    def reads_in_place():
+        """All but the two chunks that packing has split. A node that is late is passed by."""
+        figures = ran(small, "true", range(NUMBERS))
+        return figures["chunks_projected_remotely"] >= 36 and figures["chunks_fetched"] <= 4
+
+    eventually(reads_in_place)
     # With join filters it tries alone first, and turns to the others if memory runs out.
     assert ran(small, "a.n % 1000 = 0", range(0, NUMBERS, 1000))["stage_tasks"] == 0
     assert ran(small, "a.n % 1000 >= 0", range(NUMBERS))["stage_tasks"] >= 12

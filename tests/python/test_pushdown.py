@@ -1,5 +1,6 @@
 """Aggregates, top-k and join filters on the nodes, and the cache, against DuckDB."""
 
+import time
 from decimal import Decimal
 
 import duckdb
@@ -56,13 +57,21 @@ def ran(store, files):
     for name, path in files.items():
         oracle.read_parquet(str(path)).create_view(name)
 
-    def run(sql, *settings):
+    def once(sql, settings):
         with store.connect() as connection:
             for setting in ["facstore.cache = 'off'", *settings]:
                 query(connection, f"set {setting}")
             found = query(connection, sql)
             assert tpch.difference(found, oracle.sql(sql).to_arrow_table()) is None
             return last_query(connection)
+
+    def run(sql, *settings):
+        # On a busy machine a node can be late, and is then rightly passed by for some seconds.
+        deadline = time.monotonic() + 30
+        while (figures := once(sql, settings))["tasks_taken_over"]:
+            assert time.monotonic() < deadline, "tasks are always taken over"
+            time.sleep(1)
+        return figures
 
     return run
 

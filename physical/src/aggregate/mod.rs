@@ -13,6 +13,7 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
 use datafusion_proto::bytes::{physical_plan_from_bytes, physical_plan_to_bytes};
 use facstore_codec::RowMask;
+use facstore_codec::parquet_file::without_panic;
 
 use crate::Plan;
 use crate::column::{Rows, Source};
@@ -42,7 +43,8 @@ impl Aggregate {
     }
 
     pub(crate) fn decode(encoded: Bytes) -> Result<Self> {
-        let plan = physical_plan_from_bytes(&encoded, &FUNCTIONS)?;
+        let plan = without_panic(|| physical_plan_from_bytes(&encoded, &FUNCTIONS));
+        let plan = plan.map_err(crate::malformed)??;
         Ok(Self { by_keys: ByKeys::new(&plan), plan, encoded })
     }
 

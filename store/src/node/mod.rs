@@ -8,6 +8,7 @@ mod tests;
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Instant;
 
 use async_trait::async_trait;
 use facstore_codec::ObjectId;
@@ -43,14 +44,14 @@ pub(crate) struct Node {
 #[async_trait]
 impl Transport for Node {
     async fn send(&self, request: Request) -> Reply {
-        let started = std::time::Instant::now();
-        let reply = self.serve(request).await.unwrap_or_else(Reply::from);
+        let started = Instant::now();
+        let reply = self.serve(request, started).await.unwrap_or_else(Reply::from);
         Reply { service_micros: started.elapsed().as_micros() as u64, ..reply }
     }
 }
 
 impl Node {
-    async fn serve(&self, request: Request) -> Result<Reply, Fault> {
+    async fn serve(&self, request: Request, started: Instant) -> Result<Reply, Fault> {
         let id = self.files.identity().node;
         if request.node != id {
             return Err(FaultKind::Down.because(format!("node {id} now has its address")));
@@ -80,7 +81,8 @@ impl Node {
         let files = self.files.clone();
         let work = tokio::task::spawn_blocking(move || {
             let _slot = slot;
-            answer(call, &files)
+            let reply = answer(call, &files)?;
+            Ok(Reply { disk_micros: started.elapsed().as_micros() as u64, ..reply })
         });
         work.await.map_err(|error| FaultKind::Failed.because(error))?
     }

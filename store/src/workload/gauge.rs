@@ -33,8 +33,8 @@ pub(crate) struct Sample {
     pub(crate) served: Duration,
     pub(crate) travelled: Duration,
     pub(crate) bytes: u64,
-    /// A task's time on its node says nothing of the node.
-    pub(crate) is_read: bool,
+    /// Of a read. A task's time on its node says nothing of the node.
+    pub(crate) on_disk: Option<Duration>,
 }
 
 /// What probes of one size took, on a slow node and at best on a usual one.
@@ -78,16 +78,15 @@ impl Gauge {
     /// The seconds that a read can expect to wait on the node.
     pub(super) fn wait(&self) -> f64 {
         let (mut least, mut apart, mut began) = (f64::INFINITY, 0, None);
-        let reads = || self.samples.iter().filter(|sample| sample.is_read);
-        for read in reads() {
-            least =
-                least.min(read.served.as_secs_f64() - read.bytes as f64 * DISK_SECONDS_PER_BYTE);
+        let reads = || self.samples.iter().filter_map(|sample| Some((sample, sample.on_disk?)));
+        for (read, on_disk) in reads() {
+            least = least.min(on_disk.as_secs_f64() - read.bytes as f64 * DISK_SECONDS_PER_BYTE);
             // One stall of the machine delays all the reads that are under way, so they count once.
             if began.is_none_or(|began| read.at <= began) {
                 (apart, began) = (apart + 1, read.at.checked_sub(read.served));
             }
             if apart == RUN {
-                let age = reads().next().map_or(FRESH, |newest| newest.at.elapsed());
+                let age = reads().next().map_or(FRESH, |(newest, _)| newest.at.elapsed());
                 let is_fresh = age < FRESH && age.as_secs_f64() < FRESH_TIMES * least;
                 return if is_fresh { least } else { 0.0 };
             }
@@ -120,7 +119,7 @@ impl Gauges {
         let gauge = gauges.entry(node).or_default();
         gauge.samples.truncate(SAMPLES - 1);
         gauge.samples.push_front(sample);
-        gauge.asked_bytes += if sample.is_read { 0 } else { sample.bytes };
+        gauge.asked_bytes += if sample.on_disk.is_some() { 0 } else { sample.bytes };
         gauge.is_of_interest = true;
     }
 
@@ -184,13 +183,15 @@ mod tests {
     use super::*;
 
     #[test]
-    fn reads_that_stall_together_are_no_sign_of_a_slow_disk() {
-        let served = Duration::from_secs(1);
-        for (apart, wait) in [(Duration::ZERO, 0.0), (served, 1.0)] {
+    fn only_reads_that_wait_at_the_disk_one_after_another_are_a_sign_of_a_slow_one() {
+        let (none, served) = (Duration::ZERO, Duration::from_secs(1));
+        for (apart, on_disk, wait) in
+            [(none, served, 0.0), (served, none, 0.0), (served, served, 1.0)]
+        {
             let (gauges, now) = (Gauges::default(), Instant::now());
             for earlier in (0..5).rev() {
-                let (at, travelled) = (now - apart * earlier, Duration::ZERO);
-                gauges.record(NodeId(0), Sample { at, served, travelled, bytes: 0, is_read: true });
+                let (at, on_disk) = (now - apart * earlier, Some(on_disk));
+                gauges.record(NodeId(0), Sample { at, served, travelled: none, bytes: 0, on_disk });
             }
             assert_eq!(gauges.consult(NodeId(0)).1, wait);
         }
