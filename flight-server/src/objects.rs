@@ -72,9 +72,9 @@ impl Server {
         let opened = self.store.open(&get.key).await.map_err(status::storage)?;
         let size = opened.0.record.size();
         let range = get.range.map_or(Ok(0..size), |text| byte_range(&text, size))?;
-        let first = FlightData::new().with_app_metadata(protocol::to_json(&Download {
-            size_bytes: range.end - range.start,
-        }));
+        let mut download = Download::default();
+        download.size_bytes = range.end - range.start;
+        let first = FlightData::new().with_app_metadata(protocol::to_json(&download));
         let pieces = self.store.stream(opened, range).map_err(status::storage)?;
         let messages =
             pieces.map_ok(|piece| FlightData::new().with_data_body(piece)).map_err(status::storage);

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::query_log::{Observer, Query};
+use crate::query_log::{End, Observer, Query};
 use crate::{Caller, Engine, QueryInfo, ScanTrace, Suggestion, copies};
 
 impl Engine {
@@ -34,7 +34,9 @@ impl Engine {
     }
 
     pub fn suggest(&self, caller: &Caller) -> Vec<Suggestion> {
-        copies::suggest(&self.shared.log.seen_by(caller))
+        let mut queries = self.shared.log.seen_by(caller);
+        queries.retain(|query| matches!(query.end.get(), Some((_, End::Finished { .. }))));
+        copies::suggest(queries.iter().map(|query| query.uses().clone()))
     }
 }
 

@@ -21,6 +21,7 @@ mod history;
 mod limits;
 mod load;
 mod options;
+mod parquet_writer;
 mod peers;
 mod planning;
 mod prune;

@@ -74,7 +74,8 @@ pub(super) async fn put_file(
 }
 
 pub(super) async fn get(Get { key, file, range, connection }: Get) -> Result<()> {
-    let (size, pieces) = connection.open().await?.get(&key, range.as_deref()).await?;
+    let (download, pieces) = connection.open().await?.get(&key, range.as_deref()).await?;
+    let size = download.size_bytes;
     let bar = progress::bytes(&key, Some(size));
     let copy_to = async |out: &mut dyn Write| {
         let mut pieces = std::pin::pin!(pieces);

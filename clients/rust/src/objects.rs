@@ -59,13 +59,13 @@ impl Client {
         &self,
         key: &str,
         range: Option<&str>,
-    ) -> Result<(u64, impl Stream<Item = Result<Bytes>> + use<>)> {
+    ) -> Result<(Download, impl Stream<Item = Result<Bytes>> + use<>)> {
         let ticket =
             Ticket::new(protocol::Get { key: key.into(), range: range.map(Into::into) }.pack());
         let mut messages = self.open(self.flight.clone().do_get(self.request(ticket)).await?);
         let first = messages.try_next().await?.unwrap_or_default();
-        let Download { size_bytes } =
-            serde_json::from_slice(&first.app_metadata).map_err(unexpected)?;
+        let download: Download = serde_json::from_slice(&first.app_metadata).map_err(unexpected)?;
+        let size_bytes = download.size_bytes;
         let pieces =
             stream::try_unfold((messages, 0), move |(mut messages, received)| async move {
                 match messages.try_next().await? {
@@ -77,7 +77,7 @@ impl Client {
                     None => Err(unexpected(format!("it sent {received} of {size_bytes} bytes"))),
                 }
             });
-        Ok((size_bytes, pieces))
+        Ok((download, pieces))
     }
 
     /// In key order.

@@ -100,8 +100,8 @@ pub struct Get {
     pub range: Option<String>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
-#[doc(hidden)]
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Download {
     pub size_bytes: u64,
 }

@@ -19,7 +19,7 @@ use super::rebuild::rebuild;
 use super::writer::write_copy;
 use crate::context::Context;
 use crate::external;
-use crate::write::columns_of;
+use crate::parquet_writer::columns_of;
 
 const SUPER_EXTENT_BYTES: u64 = 1 << 30;
 /// Keeps a super-extent's record small.

@@ -1,13 +1,11 @@
 //! Proposing dimensions from what the recent queries filtered and joined on.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
 use facstore_catalog::{Table, TableName};
 
 use super::boundaries::can_be_cut;
 use crate::column::ColumnId;
-use crate::query_log::{End, Query};
 use crate::scan::ScanExec;
 
 const MOST_PER_TABLE: usize = 3;
@@ -66,10 +64,9 @@ impl Uses {
 }
 
 /// By table, those with the most to gain first.
-pub(crate) fn suggest(queries: &[Arc<Query>]) -> Vec<Suggestion> {
+pub(crate) fn suggest(queries: impl Iterator<Item = Uses>) -> Vec<Suggestion> {
     let mut tallies = BTreeMap::<Column, (u64, f64, Option<Column>)>::new();
-    for query in queries.iter().filter(|q| matches!(q.end.get(), Some((_, End::Finished { .. })))) {
-        let Uses { scanned, mut filters, joins } = query.uses().clone();
+    for Uses { scanned, mut filters, joins } in queries {
         for column in joins.keys() {
             *filters.entry(column.clone()).or_default() +=
                 JOIN_SHARE * scanned.get(&column.0).unwrap_or(&0.0);

@@ -17,7 +17,7 @@ use parquet::file::properties::{EnabledStatistics, WriterProperties};
 use super::axis::Axis;
 use super::reader::Reader;
 use crate::external;
-use crate::write::{fitted, properties};
+use crate::parquet_writer::{fitted, properties};
 
 /// A filter or a slice reads the pages that it wants of each bucket, so they are small.
 const PAGE_ROWS: usize = 1024;

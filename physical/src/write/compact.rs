@@ -6,11 +6,12 @@ use std::sync::Arc;
 use datafusion::common::Result;
 use facstore_catalog::{CatalogError, TableChange, TableName};
 
-use super::files::{Files, OBJECT_BYTES, columns_of};
+use super::files::{Files, OBJECT_BYTES};
 use super::folders::folders_of;
 use super::rewrite::read;
 use crate::context::Context;
 use crate::external;
+use crate::parquet_writer::columns_of;
 use crate::table::StoredTable;
 
 const SMALL_OBJECT_BYTES: u64 = OBJECT_BYTES / 10;

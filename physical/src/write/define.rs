@@ -7,9 +7,10 @@ use facstore_catalog::{
     CatalogError, DEFAULT_SCHEMA, IfExists, Names, TableChange, TableName, ViewRecord, spelling,
 };
 
-use super::files::{Files, columns_of};
+use super::files::Files;
 use super::{catalog_error, resolve, unsupported};
 use crate::context::Context;
+use crate::parquet_writer::{all_nullable, columns_of};
 use crate::planning::start;
 use crate::sql::CATALOG_NAME;
 use crate::{cloud, external};
@@ -136,7 +137,7 @@ async fn create_table(
     let schema = if is_declared {
         create.input.schema().inner().clone()
     } else {
-        super::files::all_nullable(&batches.schema())
+        all_nullable(&batches.schema())
     };
     let (columns, stored) = columns_of(&schema)?;
     let mut files = Files::new(&context.shared.store, &name, stored);

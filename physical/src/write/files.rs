@@ -1,87 +1,20 @@
 //! Rows to Parquet objects that suit the layout.
 
-use std::sync::Arc;
-
-use arrow::array::{RecordBatch, new_null_array};
-use arrow::datatypes::{Field, Schema, SchemaRef};
-use bytes::Bytes;
-use datafusion::common::{Result, plan_datafusion_err, plan_err};
+use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
+use datafusion::common::Result;
 use datafusion::execution::SendableRecordBatchStream;
 use facstore_catalog::{TableChange, TableName};
-use facstore_codec::parquet_file::{Footer, without_panic};
-use facstore_codec::table_schema::{self, conform};
 use facstore_store::{Spool, Store, Writing};
 use futures::TryStreamExt;
 use parquet::arrow::ArrowWriter;
-use parquet::basic::Compression;
-use parquet::file::properties::{WriterProperties, WriterPropertiesBuilder};
 
 use crate::column::ColumnId;
 use crate::external;
+use crate::parquet_writer::{fitted, writer};
 
-/// Several row groups this small fit in a block, so nearly all stay whole on one node.
-const ROW_GROUP_ROWS: usize = 128 << 10;
-const ROW_GROUP_BYTES: usize = 16 << 20;
 /// About one full stripe.
 pub(super) const OBJECT_BYTES: u64 = 320 << 20;
-
-/// The page index is on by default. Snappy, because decoding is what queries wait for.
-pub(crate) fn properties() -> WriterPropertiesBuilder {
-    WriterProperties::builder()
-        .set_compression(Compression::SNAPPY)
-        .set_max_row_group_row_count(Some(ROW_GROUP_ROWS))
-        .set_max_row_group_bytes(Some(ROW_GROUP_BYTES))
-}
-
-fn writer(schema: &SchemaRef) -> parquet::errors::Result<ArrowWriter<Vec<u8>>> {
-    ArrowWriter::try_new(Vec::new(), schema.clone(), Some(properties().build()))
-}
-
-/// The shape and the schema of a table for rows of `schema`: what a file of them reads back as.
-pub(crate) fn columns_of(schema: &SchemaRef) -> Result<(Bytes, SchemaRef)> {
-    if schema.fields().is_empty() {
-        return plan_err!("a table needs at least one column");
-    }
-    let read_back = |schema: &SchemaRef| {
-        // Some types are refused only once there is a row.
-        let nulls = schema.fields().iter().map(|field| new_null_array(field.data_type(), 1));
-        let one_row = || -> Result<()> {
-            let row = RecordBatch::try_new(all_nullable(schema), nulls.collect())?;
-            Ok(writer(&row.schema())?.write(&row)?)
-        };
-        without_panic(one_row)?.map_err(|error| error.to_string())?;
-        let empty_file =
-            without_panic(|| writer(schema)?.into_inner())?.map_err(|error| error.to_string())?;
-        let shape = table_schema::shape(
-            &Footer::inspect(Bytes::from(empty_file)).map_err(|error| error.to_string())?.0,
-            "",
-        );
-        let stored = table_schema::merge([&shape[..]]).map_err(|error| error.to_string())?;
-        Ok::<_, String>((shape.into(), Arc::new(stored)))
-    };
-    read_back(schema).map_err(|cause| {
-        match schema
-            .fields()
-            .iter()
-            .find(|field| read_back(&Arc::new(Schema::new([Arc::clone(field)]))).is_err())
-        {
-            Some(field) => plan_datafusion_err!(
-                "Parquet cannot hold column {:?} of type {}",
-                field.name(),
-                field.data_type()
-            ),
-            None => plan_datafusion_err!("these columns cannot make a table: {cause}"),
-        }
-    })
-}
-
-pub(super) fn all_nullable(schema: &Schema) -> SchemaRef {
-    let fields = schema
-        .fields()
-        .iter()
-        .map(|field| Field::new(field.name(), field.data_type().clone(), true));
-    Arc::new(Schema::new(fields.collect::<Vec<_>>()))
-}
 
 /// Where in a table new objects go.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -177,16 +110,4 @@ impl<'a> Files<'a> {
         spool.write(writer.into_inner()?.into()).await.map_err(external)?;
         self.writing.add(&key, spool).await.map_err(external)
     }
-}
-
-/// The first columns of `batch` in the types of `schema`.
-pub(crate) fn fitted(batch: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatch> {
-    let columns = schema.fields().iter().zip(batch.columns()).map(|(field, column)| {
-        if !field.is_nullable() && column.logical_null_count() > 0 {
-            return plan_err!("column {:?} cannot be NULL", field.name());
-        }
-        conform(column, field.data_type())
-            .map_err(|error| plan_datafusion_err!("column {:?}: {error}", field.name()))
-    });
-    Ok(RecordBatch::try_new(schema.clone(), columns.collect::<Result<_>>()?)?)
 }

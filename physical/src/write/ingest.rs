@@ -9,11 +9,12 @@ use facstore_codec::parquet_file::fixed_bytes;
 use facstore_codec::table_schema::{conform, match_fields};
 use futures::TryStreamExt;
 
-use super::files::{Files, all_nullable, columns_of};
+use super::files::Files;
 use super::resolve;
 use crate::column::batch_rows;
 use crate::context::Context;
 use crate::external;
+use crate::parquet_writer::{all_nullable, columns_of};
 
 pub struct Ingest {
     pub schema: String,

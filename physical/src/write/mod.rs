@@ -27,12 +27,12 @@ pub use ingest::Ingest;
 pub(crate) use ingest::ingest;
 
 use crate::context::Context;
+use crate::parquet_writer::columns_of;
 use crate::planning::start;
 use crate::sql::{self, CATALOG_NAME, Kind, Planned};
 use crate::table::StoredTable;
 use crate::{Request, external};
 use files::Files;
-pub(crate) use files::{columns_of, fitted, properties};
 
 /// How often a write starts over because another changed the objects that it had read.
 const MAX_ATTEMPTS: usize = 50;

@@ -16,9 +16,10 @@ use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder, SubqueryAlias, i
 use facstore_catalog::{ObjectRecord, TableChange};
 use futures::TryStreamExt;
 
-use super::files::{Files, Folder, columns_of, fitted};
+use super::files::{Files, Folder};
 use super::folders::folders_of;
 use crate::column::ColumnId;
+use crate::parquet_writer::{columns_of, fitted};
 use crate::planning::start;
 use crate::table::{ROW_NUMBER, StoredTable};
 
