@@ -154,6 +154,7 @@ class Soak:
     def watch(self, _: random.Random) -> None:
         nodes = [self.cluster[at] for at in STEADY]
         while self.goes_on():
+            assert self.cluster.etcd.processes[0].poll() is None, "etcd has died"
             handles = [len(os.listdir(f"/proc/{node.process.pid}/fd")) for node in nodes]
             self.samples.append([*(node.memory_bytes("VmRSS") >> 20 for node in nodes), *handles])
             time.sleep(1)
