@@ -95,6 +95,8 @@ pub(crate) struct Applicant {
     pub(crate) found: std::result::Result<Identity, IdentityError>,
     pub(crate) address: String,
     pub(crate) zone: String,
+    /// Whether a blank directory may stand in for the one that a known node has lost.
+    pub(crate) may_replace: bool,
 }
 
 impl Applicant {
@@ -103,7 +105,7 @@ impl Applicant {
             Err(IdentityError::Format(newer @ facstore_codec::FormatError::Newer { .. })) => {
                 Err(newer.into())
             }
-            found => Ok(Self { disk, found, address, zone }),
+            found => Ok(Self { disk, found, address, zone, may_replace: false }),
         }
     }
 
@@ -138,7 +140,7 @@ impl Applicant {
             };
             let (mut record, revision) =
                 known.map_or((unknown, 0), |known| (known.record.clone(), known.revision));
-            let is_new = record.generation == 0
+            let is_new = (record.generation == 0 || self.may_replace)
                 && self.found.as_ref().is_err_and(IdentityError::is_unclaimed);
             if known.is_none() && ours.is_none() && !is_new {
                 return Err(StoreError::Invalid(format!(
@@ -165,8 +167,8 @@ impl Applicant {
                 keys: store.keys.clone(),
             };
             if is_new {
-                // The record stays at generation 0 until the directory is ready, so a crash in
-                // between is finished by the next start.
+                // The generation rises only once the directory is ready, so a crash in between is
+                // finished by the next start. The rise tells the leader to refill the node.
                 identity
                     .write(self.disk.as_ref())
                     .map_err(|error| StoreError::io(&self.address, error))?;

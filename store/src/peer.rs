@@ -63,6 +63,8 @@ pub(crate) struct State {
     pub(crate) data_bytes: u64,
     pub(crate) total_bytes: u64,
     pub(crate) answered: Option<Instant>,
+    /// Counted, so that one is noticed even after its end.
+    pub(crate) outages: u64,
     slow_until: Option<Instant>,
 }
 
@@ -78,6 +80,7 @@ impl Peer {
                 data_bytes: 0,
                 total_bytes: 0,
                 answered: None,
+                outages: 0,
                 slow_until: None,
             }),
         }
@@ -168,6 +171,9 @@ impl Peer {
     }
 
     fn mark_down(&self, cause: &str) {
+        if self.is_up() {
+            self.state().outages += 1;
+        }
         self.outage.send_modify(|outage| {
             let since = outage.as_ref().map(|outage| outage.since).unwrap_or_else(|| {
                 tracing::warn!(node = self.id.0, "node is down: {cause}");

@@ -49,12 +49,18 @@ def test_stripes_respect_nodes_and_zones_and_data_spreads_evenly(tmp_path):
         assert {key: fetched(cluster[9], key) for key in data} == data
 
 
-def test_a_wiped_node_at_its_old_address_is_refilled_unasked(tmp_path):
+@pytest.mark.parametrize("unwatching", [[], [0, 1]], ids=["seen", "unseen"])
+def test_a_wiped_node_at_its_old_address_is_refilled_unasked(tmp_path, unwatching):
     with Cluster(tmp_path, 3, SMALL) as cluster:
         data = put_files(cluster[0], tmp_path, 4)
+        time.sleep(2)  # Lets the repair that the joins set off end.
+        for at in unwatching:
+            cluster[at].process.send_signal(signal.SIGSTOP)
         cluster[2].kill()
         shutil.rmtree(cluster[2].data)
         cluster[2].start()
+        for at in unwatching:
+            cluster[at].process.send_signal(signal.SIGCONT)
         eventually(lambda: degraded(cluster[1]) == 0)
         assert [node["id"] for node in cluster[0].report("status")["nodes"]] == [0, 1, 2]
         cluster[0].kill()

@@ -78,7 +78,8 @@ impl Joining {
             create_dir_durably(local).map_err(|error| StoreError::io(local.display(), error))?;
         }
         let disk = disk::open("".as_ref(), &place, &config)?;
-        let applicant = Applicant::new(disk, self.address.clone(), self.zone.clone())?;
+        let mut applicant = Applicant::new(disk, self.address.clone(), self.zone.clone())?;
+        applicant.may_replace = true;
         let identity = applicant.found.as_ref().ok();
         let (mut store_record, code) = establish(&self.catalog, identity, config.code).await?;
         let secret = Secret::new(&self.secret, &store_record.id);
@@ -104,7 +105,7 @@ impl Joining {
                 .await?;
 
         let (record, files) = applicant.enrol(&self.catalog, (&store_record, &keys), &[]).await?;
-        files.adopt().map_err(|fault| refuse(fault.message))?;
+        files.check().map_err(|fault| refuse(fault.message))?;
         let mut store = Store::new(self.catalog, config, code);
         let node = store.node(Arc::new(files));
         let (server_tls, tls) = self.tls.unzip();

@@ -91,10 +91,9 @@ impl Store {
         // What changes when a node goes, returns, restarts, is drained or runs out of grace.
         let state_of_nodes = || {
             let describe = |peer: &std::sync::Arc<crate::peer::Peer>| {
-                (
-                    peer.state().record.clone(),
-                    peer.outage().map(|outage| outage.since.elapsed() >= grace),
-                )
+                let is_overdue = peer.outage().map(|outage| outage.since.elapsed() >= grace);
+                let state = peer.state();
+                (state.record.clone(), state.outages, is_overdue)
             };
             self.roster.all().iter().map(describe).collect::<Vec<_>>()
         };
