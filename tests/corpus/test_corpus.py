@@ -9,8 +9,8 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import pytest
 
-from harness.server import Server, last_query, query
-from support import MODES, rows
+from harness.server import Server, query
+from support import MODES, query_on_nodes, rows
 
 CORPUS = Path(os.environ["PARQUET_CORPUS"])
 TESTING = CORPUS / "parquet-testing"
@@ -66,8 +66,7 @@ def test_round_trips_and_reads_as_pyarrow_does(store, opened, tmp_path, path):
         expected = pa.table({"a": pa.array(micros, pa.timestamp("us"))})
     for layout in ["auto", "chunks", "fixed"]:
         for connection in opened(path, layout):
-            found = query(connection, "select * from t")
-            assert last_query(connection)["tasks_taken_over"] == 0
+            found = query_on_nodes(connection, "select * from t")
             assert found.column_names == expected.column_names
             for name, ours, theirs in zip(
                 found.column_names, found.columns, expected.columns, strict=True

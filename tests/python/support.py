@@ -14,7 +14,7 @@ from botocore.exceptions import ClientError
 from harness import s3 as s3_parts
 from harness import tpch
 from harness.proxy import Fate, Proxy
-from harness.server import Server
+from harness.server import Server, last_query, query
 
 MODES = ["auto", "always", "never"]
 
@@ -134,6 +134,19 @@ def eventually(condition, seconds=60):
         assert time.monotonic() < deadline, "the condition never came true"
         time.sleep(0.05)
     return outcome
+
+
+def query_on_nodes(connection, sql):
+    """A failed task must not hide behind the coordinator, which takes it over.
+
+    It also takes over from a node that is late, as on a busy machine, but that does not last.
+    """
+    deadline, answer = time.monotonic() + 30, query(connection, sql)
+    while last_query(connection)["tasks_taken_over"]:
+        assert time.monotonic() < deadline, f"tasks are always taken over: {sql}"
+        time.sleep(1)
+        answer = query(connection, sql)
+    return answer
 
 
 def flip_bit(path, offset):

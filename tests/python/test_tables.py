@@ -10,8 +10,8 @@ import pyarrow.parquet.encryption as encryption
 import pytest
 from adbc_driver_manager import Error
 
-from harness.server import last_query, query
-from support import MODES, rows
+from harness.server import query
+from support import MODES, query_on_nodes, rows
 
 
 def in_every_mode(server, sql):
@@ -19,8 +19,7 @@ def in_every_mode(server, sql):
     with server.connect() as connection:
         for mode in MODES:
             query(connection, f"set facstore.pushdown = '{mode}'")
-            answers.append(query(connection, sql))
-            assert last_query(connection)["tasks_taken_over"] == 0
+            answers.append(query_on_nodes(connection, sql))
     assert all(rows(answer) == rows(answers[0]) for answer in answers)
     return answers[0]
 

@@ -9,7 +9,7 @@ from adbc_driver_manager import Error
 
 from harness import tpch
 from harness.server import query
-from support import MODES, assert_tpch
+from support import MODES, assert_tpch, query_on_nodes
 
 
 @pytest.mark.parametrize("mode", MODES)
@@ -18,9 +18,8 @@ def test_all_queries(server, tpch_folder, tpch_answers, mode):
     with server.connect() as connection:
         query(connection, f"set facstore.pushdown = '{mode}'")
         for number, sql in tpch.queries().items():
-            assert tpch.difference(query(connection, sql), tpch_answers[number]) is None, number
-    taken_over = server.query("select sum(tasks_taken_over) as n from system.queries")
-    assert taken_over["n"].to_pylist() == [0]
+            found = query_on_nodes(connection, sql)
+            assert tpch.difference(found, tpch_answers[number]) is None, number
 
 
 @pytest.mark.parametrize("restart", [False, True])

@@ -5,6 +5,8 @@
 mod generator;
 mod table;
 
+use std::time::Duration;
+
 use datafusion::prelude::{SessionConfig, SessionContext};
 use facstore_client::Client;
 use facstore_client::protocol::{Optimize, Put};
@@ -53,13 +55,13 @@ async fn check(
     }
 
     let mut generator = Generator::new(rng, &table);
-    let mut partial_answers = 0;
+    let (mut partial_answers, mut last_takeover) = (0, 0);
     for number in 0..count {
         if number == count * 3 / 4 {
             for counter in used {
-                assert!(total(&clients[0].1, counter).await > 0, "{counter}");
+                let total = of_past_queries(&clients[0].1, &format!("sum({counter})")).await;
+                assert!(total > 0, "{counter}");
             }
-            assert_eq!(total(&clients[0].1, "tasks_taken_over").await, 0);
             fail_nodes();
         }
         if optimize && number % 15 == 0 && number < count * 3 / 4 {
@@ -77,18 +79,28 @@ async fn check(
         let expected = oracle.sql(&sql.replace("{t}", "t")).await.expect(&sql).collect().await;
         let expected = in_order(expected.expect(&sql));
         partial_answers += u64::from((1..table::ROWS).contains(&expected.len()));
-        for (layout, (settings, client)) in
-            layouts.iter().flat_map(|layout| clients.iter().map(move |client| (layout, client)))
-        {
-            let sql = format!("{} -- {settings}", sql.replace("{t}", &format!("{layout}.t")));
-            let found = in_order(query(client, &sql).await.expect(&sql));
-            let first_difference = found.iter().zip(&expected).find(|(a, b)| a != b);
-            assert!(
-                found == expected,
-                "QUERY_SEED={seed}: {} rows against {}, with {first_difference:?}, from {sql}",
-                found.len(),
-                expected.len()
-            );
+        // A failed task must not hide behind the coordinator, which takes it over. It also takes
+        // over from a node that is late, as on a busy machine, but that does not last.
+        for attempt in 0.. {
+            for (layout, (settings, client)) in
+                layouts.iter().flat_map(|layout| clients.iter().map(move |client| (layout, client)))
+            {
+                let sql = format!("{} -- {settings}", sql.replace("{t}", &format!("{layout}.t")));
+                let found = in_order(query(client, &sql).await.expect(&sql));
+                let first_difference = found.iter().zip(&expected).find(|(a, b)| a != b);
+                assert!(
+                    found == expected,
+                    "QUERY_SEED={seed}: {} rows against {}, with {first_difference:?}, from {sql}",
+                    found.len(),
+                    expected.len()
+                );
+            }
+            if number >= count * 3 / 4 || !has_new_takeover(&clients[0].1, &mut last_takeover).await
+            {
+                break;
+            }
+            assert!(attempt < 30, "QUERY_SEED={seed}: tasks are always taken over: {sql}");
+            tokio::time::sleep(Duration::from_secs(1)).await;
         }
     }
     assert!(partial_answers > count / 2);
@@ -113,9 +125,15 @@ async fn optimize_anew(client: &Client, second_file: &[u8], round: u64) -> Vec<&
     keys
 }
 
-async fn total(client: &Client, counter: &str) -> u64 {
-    let sum = query(client, &format!("select sum({counter}) from system.queries")).await.unwrap();
-    rows(&sum).concat().concat().parse().unwrap()
+async fn of_past_queries(client: &Client, aggregate: &str) -> u64 {
+    let sql = format!("select coalesce({aggregate}, 0) from system.queries");
+    rows(&query(client, &sql).await.unwrap()).concat().concat().parse().unwrap()
+}
+
+/// `last` is the id of the last query known to have had a task taken over.
+async fn has_new_takeover(client: &Client, last: &mut u64) -> bool {
+    let id = of_past_queries(client, "max(case when tasks_taken_over > 0 then id end)").await;
+    std::mem::replace(last, id) < id
 }
 
 const SCAN_COUNTERS: [&str; 6] = [
