@@ -22,11 +22,13 @@ pub fn peer_request(mut input: &[u8]) {
         activity: Arc::default(),
         observed: Arc::default(),
     };
+    // A fault may quote the request.
+    let is_quoted = String::from_utf8_lossy(input).contains("panicked");
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build();
     runtime.expect("a runtime").block_on(async {
         while let Ok(request) = Request::decode_length_delimited(&mut input) {
             let fault = node.send(request).await.fault.unwrap_or_default();
-            assert!(!fault.message.contains("panicked"), "{fault}");
+            assert!(is_quoted || !fault.message.contains("panicked"), "{fault}");
         }
     });
     assert!(dir.path().join("node/identity").exists());
