@@ -1,5 +1,7 @@
 //! The transactions that make objects appear, disappear and move.
 
+use std::collections::BTreeMap;
+
 use bytes::Bytes;
 
 use crate::records::{self, Record, TableRecord, garbage_key, object_key, table_key, view_key};
@@ -193,4 +195,16 @@ impl Catalog {
             }
         }
     }
+}
+
+/// A transaction, and the objects that it makes garbage. `None` if there is nothing to do.
+pub(crate) type Prepared = Option<(Txn, Vec<ObjectRecord>)>;
+
+pub(crate) fn removals(objects: &[ObjectRecord]) -> BTreeMap<String, Value> {
+    objects
+        .iter()
+        .flat_map(|object| {
+            [(object_key(&object.key), Value::Deleted), (garbage_key(object.id), ().durable())]
+        })
+        .collect()
 }

@@ -4,20 +4,18 @@
 //! each snapshot, so a copy can never show a row that the snapshot lacks.
 
 use std::collections::{BTreeSet, HashMap};
-use std::fmt;
 use std::sync::Arc;
 
 use arrow::datatypes::{FieldRef, Schema};
 use facstore_codec::{ObjectId, table_schema};
 
+use crate::change::{Prepared, removals};
+use crate::extent_key::{EXTENTS, ExtentKey};
 use crate::records::{self, COPIES, Record, TableRecord, object_key, table_key};
-use crate::tables::{Prepared, removals};
 use crate::{
     Catalog, CatalogError, Design, Dimension, Entry, ExtentRecord, NewObject, ObjectRecord, Result,
     Span, SuperExtentRecord, TableName, Txn, Value,
 };
-
-const EXTENTS: &str = "system/copies/";
 
 #[derive(Debug, Default)]
 pub struct Copies {
@@ -37,14 +35,6 @@ pub struct SuperExtent {
     pub extents: Vec<(ExtentRecord, Arc<ObjectRecord>)>,
 }
 
-#[derive(Clone, Debug)]
-pub struct ExtentKey {
-    pub table: TableName,
-    pub super_extent: String,
-    pub dimension: u32,
-    pub partition: u32,
-}
-
 /// Each takes the upload's objects for the extents.
 #[derive(Clone, Debug)]
 pub enum CopyChange {
@@ -55,30 +45,6 @@ pub enum CopyChange {
     /// Replaces extents of a super-extent, unless that is gone.
     Mend(String),
     Remove(String),
-}
-
-impl ExtentKey {
-    pub(crate) fn is_reserved(key: &str) -> bool {
-        key.starts_with(EXTENTS)
-    }
-
-    pub fn parse(key: &str) -> Option<Self> {
-        let parts: Vec<&str> = key.strip_prefix(EXTENTS)?.split('/').collect();
-        let [schema, name, super_extent, dimension, partition] = parts[..] else { return None };
-        Some(Self {
-            table: TableName::new(schema, name).ok()?,
-            super_extent: super_extent.into(),
-            dimension: dimension.parse().ok()?,
-            partition: partition.parse().ok()?,
-        })
-    }
-}
-
-impl fmt::Display for ExtentKey {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { table, super_extent, dimension, partition } = self;
-        write!(f, "{EXTENTS}{}{super_extent}/{dimension}/{partition}", table.prefix())
-    }
 }
 
 impl Copies {

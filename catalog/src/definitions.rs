@@ -6,9 +6,17 @@ use crate::records::{
     self, OBJECTS, Record, SCHEMAS, TABLES, VIEWS, ViewRecord, table_key, view_key,
 };
 use crate::{
-    Attempts, Catalog, CatalogError, DEFAULT_SCHEMA, Entry, IfExists, Result, Span, TableName, Txn,
-    Value, spelling,
+    Attempts, Catalog, CatalogError, DEFAULT_SCHEMA, Entry, Result, Span, TableName, Txn, Value,
+    spelling,
 };
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum IfExists {
+    Fail,
+    Ignore,
+    Replace,
+    Append,
+}
 
 /// What exists, as of one moment.
 #[derive(Clone, Debug, Default)]

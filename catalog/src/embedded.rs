@@ -2,10 +2,11 @@
 
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, PoisonError, RwLock};
+use std::sync::Arc;
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use parking_lot::RwLock;
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
 
 use crate::{CatalogError, Entry, Kv, Result, Span, Txn, Value};
@@ -41,30 +42,23 @@ impl Shared {
 
     /// redb refuses all work after an I/O error, so the next call opens the file afresh.
     fn with<T>(&self, work: impl FnOnce(&Database) -> RedbResult<T>) -> RedbResult<T> {
-        let outcome = self.open_if_closed().and_then(|()| {
-            work(
-                self.database
-                    .read()
-                    .unwrap_or_else(PoisonError::into_inner)
-                    .as_ref()
-                    .ok_or(redb::Error::PreviousIo)?,
-            )
-        });
+        let outcome = self
+            .open_if_closed()
+            .and_then(|()| work(self.database.read().as_ref().ok_or(redb::Error::PreviousIo)?));
         if let (Err(redb::Error::Io(_) | redb::Error::PreviousIo), Some(reserve)) =
             (&outcome, self.reserve())
         {
             // It may have been spent already.
             let _ = std::fs::remove_file(reserve);
-            *self.database.write().unwrap_or_else(PoisonError::into_inner) = None;
+            *self.database.write() = None;
         }
         outcome
     }
 
     fn open_if_closed(&self) -> RedbResult<()> {
-        let is_closed = self.database.read().unwrap_or_else(PoisonError::into_inner).is_none();
+        let is_closed = self.database.read().is_none();
         if let Some(path) = self.path.as_ref().filter(|_| is_closed)
-            && let closed @ None =
-                &mut *self.database.write().unwrap_or_else(PoisonError::into_inner)
+            && let closed @ None = &mut *self.database.write()
         {
             *closed = Some(Database::builder().set_cache_size(CACHE_BYTES).create(path)?);
         }

@@ -1,8 +1,6 @@
 use facstore_codec::FormatError;
 use facstore_codec::table_schema::SchemaConflict;
 
-use crate::TableName;
-
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum CatalogError {
     /// A later attempt may succeed. A write that ends so may or may not have happened.
@@ -23,15 +21,15 @@ pub enum CatalogError {
     #[error("{0} does not exist")]
     Missing(String),
     #[error("table {0} kept changing under the statement; try again")]
-    Conflict(TableName),
+    Conflict(String),
     #[error("{0} is an external table, which can only be read")]
-    External(TableName),
+    External(String),
     #[error("{0}")]
     Invalid(String),
     #[error("{key:?} does not fit table {table}: {conflict}")]
-    DoesNotFit { key: String, table: TableName, conflict: Box<SchemaConflict> },
+    DoesNotFit { key: String, table: String, conflict: Box<SchemaConflict> },
     #[error("the files of table {table} do not fit together: {conflict}{}", naming(.key))]
-    Inconsistent { table: TableName, key: Option<String>, conflict: Box<SchemaConflict> },
+    Inconsistent { table: String, key: Option<String>, conflict: Box<SchemaConflict> },
     #[error("the upload was given up while its node was out of reach; nothing was stored")]
     Abandoned,
     #[error(transparent)]

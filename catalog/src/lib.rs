@@ -9,6 +9,7 @@ mod definitions;
 mod embedded;
 mod error;
 mod etcd;
+mod extent_key;
 mod kv;
 mod names;
 mod nodes;
@@ -22,21 +23,22 @@ mod uploads;
 use std::sync::{Arc, OnceLock};
 
 pub use change::{Change, Condition, NewObject};
-pub use copies::{Copies, CopyChange, ExtentKey, SuperExtent};
-pub use definitions::Names;
+pub use copies::{Copies, CopyChange, SuperExtent};
+pub use definitions::{IfExists, Names};
 pub use embedded::RedbKv;
 pub use error::CatalogError;
 pub use etcd::{EtcdKv, EtcdOptions, LEASE, root_cause};
+pub use extent_key::ExtentKey;
 pub use kv::{Entry, Kv, Span, Txn, Value};
 pub use names::{DEFAULT_SCHEMA, TableName, check_key, spelling};
 pub use nodes::Roll;
 pub use object_record::ObjectRecord;
-pub use objects::{Location, References, Table};
+pub use objects::{ExternalFiles, References, Table};
 pub use records::{
     Design, Dimension, ExtentRecord, NodeRecord, NodeState, ScrubRecord, StoreRecord,
     SuperExtentRecord, ViewRecord,
 };
-pub use tables::{IfExists, TableChange};
+pub use tables::TableChange;
 pub use uploads::Upload;
 
 type Result<T> = std::result::Result<T, CatalogError>;

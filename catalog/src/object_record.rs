@@ -165,3 +165,10 @@ impl ObjectRecord {
         })
     }
 }
+
+/// Other objects under a table's prefix are not the table's to delete.
+pub(crate) fn members(entries: &[Entry]) -> Result<Vec<ObjectRecord>> {
+    let mut objects = entries.iter().map(ObjectRecord::open).collect::<Result<Vec<_>>>()?;
+    objects.retain(|object| object.shape.is_some());
+    Ok(objects)
+}

@@ -7,8 +7,8 @@ use arrow::datatypes::SchemaRef;
 use bytes::Bytes;
 use facstore_codec::{ObjectId, table_schema};
 
+use crate::object_record::members;
 use crate::records::{self, OBJECTS, STORE, TableRecord, object_key, table_key};
-use crate::tables::members;
 use crate::{Catalog, CatalogError, Copies, ObjectRecord, Result, Span, TableName};
 
 /// A table as of one moment.
@@ -24,13 +24,13 @@ pub struct Table {
     /// Changes whenever the schema, the objects, the copies or their places do.
     pub revision: u64,
     /// Set for an external table, which has no objects.
-    pub location: Option<Location>,
+    pub location: Option<ExternalFiles>,
     pub(crate) id: u64,
 }
 
 /// Where an external table's files are.
 #[derive(Debug)]
-pub struct Location {
+pub struct ExternalFiles {
     pub url: String,
     /// The table's columns as a shape, which each file must fit.
     pub columns: Bytes,
@@ -127,7 +127,7 @@ impl Catalog {
             stored: objects.iter().chain(copies.extents()).cloned().collect(),
             objects,
             copies,
-            location: table.record.location.map(|url| Location { url, columns }),
+            location: table.record.location.map(|url| ExternalFiles { url, columns }),
             id: table.record.id,
             revision: table.revision,
         }))
@@ -146,7 +146,7 @@ fn merged_schema(
         let misfit = table.shapes.iter().find(|shape| Some(&shape.columns[..]) == taken.get());
         let object = objects.iter().find(|object| object.shape == misfit.map(|shape| shape.id));
         CatalogError::Inconsistent {
-            table: name.clone(),
+            table: name.to_string(),
             key: object.map(|object| object.key.clone()),
             conflict: conflict.into(),
         }

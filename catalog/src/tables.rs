@@ -1,32 +1,26 @@
 //! Changes to a table as a whole. Each is atomic, however many objects it touches.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use facstore_codec::table_schema;
 
-use crate::definitions::name_in;
+use crate::change::{Prepared, removals};
+use crate::definitions::{IfExists, name_in};
+use crate::object_record::members;
 use crate::records::{
-    self, OBJECTS, Record, SCHEMAS, Shape, TABLES, TableRecord, VIEWS, garbage_key, object_key,
-    table_key, view_key,
+    self, OBJECTS, Record, SCHEMAS, Shape, TABLES, TableRecord, VIEWS, object_key, table_key,
+    view_key,
 };
 use crate::staging::too_many_conditions;
 use crate::{
-    Attempts, Catalog, CatalogError, CopyChange, Entry, NewObject, ObjectRecord, Result, Span,
-    Table, TableName, Txn, Upload, Value,
+    Attempts, Catalog, CatalogError, CopyChange, NewObject, ObjectRecord, Result, Span, Table,
+    TableName, Txn, Upload, Value,
 };
 
 /// Below what etcd takes in one request.
 const MAX_TABLE_RECORD_BYTES: usize = 1 << 20;
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum IfExists {
-    Fail,
-    Ignore,
-    Replace,
-    Append,
-}
 
 /// In each, `columns` is a shape that the table keeps even when it has no file.
 #[derive(Clone, Debug)]
@@ -57,9 +51,6 @@ pub enum TableChange {
         cascade: bool,
     },
 }
-
-/// A transaction, and the objects that it makes garbage. `None` if there is nothing to do.
-pub(crate) type Prepared = Option<(Txn, Vec<ObjectRecord>)>;
 
 impl Catalog {
     /// Applies `change` together with the upload's objects, and returns the objects that it
@@ -153,7 +144,7 @@ impl Catalog {
                 let ids: HashSet<_> = remove.iter().map(|object| object.id).collect();
                 removed.retain(|object| ids.contains(&object.id));
                 if removed.len() != ids.len() {
-                    return Err(CatalogError::Conflict(name.clone()));
+                    return Err(CatalogError::Conflict(name.to_string()));
                 }
                 let own_columns = table_schema::keeping_folders(columns, table.all_shapes());
                 let own_columns =
@@ -164,7 +155,7 @@ impl Catalog {
                     .for_each(|shape| table.remove(shape));
                 TableRecord { own_columns, ..table }
             }
-            _ => return Err(CatalogError::Conflict(name.clone())),
+            _ => return Err(CatalogError::Conflict(name.to_string())),
         };
 
         let mut writes = removals(&removed);
@@ -215,22 +206,6 @@ impl Catalog {
     }
 }
 
-/// Other objects under a table's prefix are not the table's to delete.
-pub(crate) fn members(entries: &[Entry]) -> Result<Vec<ObjectRecord>> {
-    let mut objects = entries.iter().map(ObjectRecord::open).collect::<Result<Vec<_>>>()?;
-    objects.retain(|object| object.shape.is_some());
-    Ok(objects)
-}
-
-pub(crate) fn removals(objects: &[ObjectRecord]) -> BTreeMap<String, Value> {
-    objects
-        .iter()
-        .flat_map(|object| {
-            [(object_key(&object.key), Value::Deleted), (garbage_key(object.id), ().durable())]
-        })
-        .collect()
-}
-
 impl TableRecord {
     pub(crate) fn new() -> Self {
         Self { id: uuid::Uuid::new_v4().as_u64_pair().1, ..Self::default() }
@@ -264,14 +239,14 @@ impl TableRecord {
     }
 
     pub(crate) fn check_not_external(&self, name: &TableName) -> Result<()> {
-        self.location.as_ref().map_or(Ok(()), |_| Err(CatalogError::External(name.clone())))
+        self.location.as_ref().map_or(Ok(()), |_| Err(CatalogError::External(name.to_string())))
     }
 
     pub(crate) fn check(&self, name: &TableName, key: &str) -> Result<()> {
         if self.declared {
             table_schema::merge(self.all_shapes()).map_err(|e| CatalogError::DoesNotFit {
                 key: key.into(),
-                table: name.clone(),
+                table: name.to_string(),
                 conflict: e.into(),
             })?;
         }

@@ -6,7 +6,7 @@
 use std::collections::{HashMap, VecDeque};
 use std::net::{IpAddr, SocketAddr};
 use std::pin::Pin;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
@@ -19,9 +19,9 @@ use object_store::client::{
     HttpResponseBody, HttpService,
 };
 use object_store::{ClientConfigKey, ClientOptions};
+use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
-use crate::lock;
 use crate::model::Model;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
@@ -177,7 +177,7 @@ async fn look_up(name: &str) -> Vec<IpAddr> {
 impl Host {
     /// A lookup that found nothing leaves the known addresses in use.
     fn learn(&self, named: Vec<IpAddr>) {
-        let (addresses, now) = (&mut *lock(&self.0), Instant::now());
+        let (addresses, now) = (&mut *self.0.lock(), Instant::now());
         if !named.is_empty() {
             addresses.retain(|old| old.ip.is_some() && old.named.elapsed() < KEEP_UNNAMED_FOR);
         }
@@ -202,7 +202,7 @@ impl Host {
 
     /// The least busy, which also sends a hedge to another address than the request it is for.
     fn choose(&self) -> (Option<IpAddr>, Arc<OnceCell<reqwest::Client>>) {
-        let mut addresses = lock(&self.0);
+        let mut addresses = self.0.lock();
         let best = addresses.iter_mut().min_by_key(|address| {
             let left_out = address.left_out.filter(|at| at.elapsed() < LEAVE_OUT_FOR);
             (left_out, address.in_flight, address.used)
@@ -229,7 +229,7 @@ impl Drop for Visit {
     fn drop(&mut self) {
         let taken = self.began.elapsed().as_secs_f64();
         let slowdown = self.received.map(|bytes| taken / self.model.seconds(bytes));
-        let mut addresses = lock(&self.host.0);
+        let mut addresses = self.host.0.lock();
         let others = addresses.iter().filter(|address| address.ip != self.ip);
         let usual = median(others.filter_map(Address::slowdown));
         let Some(address) = addresses.iter_mut().find(|address| address.ip == self.ip) else {

@@ -1,6 +1,6 @@
-use object_store::Error;
+use std::fmt::Display;
 
-use crate::Location;
+use object_store::Error;
 
 /// A store's error page can be long.
 const MAX_CAUSE_BYTES: usize = 600;
@@ -25,8 +25,8 @@ pub enum CloudError {
     Failed(String),
 }
 
-impl Location {
-    pub(crate) fn blame(&self, error: Error) -> CloudError {
+impl CloudError {
+    pub(crate) fn at(place: &impl Display, error: Error) -> Self {
         let mut cause = error.to_string();
         cause.truncate(cause.floor_char_boundary(MAX_CAUSE_BYTES));
         // The library's text stops short of a refused connection or an unknown certificate.
@@ -36,18 +36,18 @@ impl Location {
         if root.len() <= MAX_CAUSE_BYTES && !cause.contains(&root) {
             cause = format!("{cause}: {root}");
         }
-        let denied = || CloudError::Denied(format!("{self}: {cause}"));
+        let denied = || Self::Denied(format!("{place}: {cause}"));
         match error {
-            Error::NotFound { .. } => CloudError::NotFound(self.to_string()),
+            Error::NotFound { .. } => Self::NotFound(place.to_string()),
             Error::InvalidPath { .. } => {
-                CloudError::Config(format!("{self} holds a key that cannot be read: {cause}"))
+                Self::Config(format!("{place} holds a key that cannot be read: {cause}"))
             }
-            Error::Precondition { .. } => CloudError::Changed(self.to_string()),
+            Error::Precondition { .. } => Self::Changed(place.to_string()),
             Error::PermissionDenied { .. } | Error::Unauthenticated { .. } => denied(),
             // A failed listing has its status only in its text.
             _ if has_status(&error, "403") || has_status(&error, "401") => denied(),
-            _ if has_status(&error, "404") => CloudError::NotFound(self.to_string()),
-            _ => CloudError::Failed(format!("{self}: {cause}")),
+            _ if has_status(&error, "404") => Self::NotFound(place.to_string()),
+            _ => Self::Failed(format!("{place}: {cause}")),
         }
     }
 }

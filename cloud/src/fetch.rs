@@ -1,136 +1,32 @@
-//! One request, made again if it fails and hedged if it is late.
+//! Reading a range of an object.
 
 use std::ops::Range;
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
+use std::sync::Arc;
+use std::time::Instant;
 
 use bytes::Bytes;
-use futures::future::{AbortHandle, Aborted, FutureExt, abortable};
-use futures::stream::{FuturesUnordered, StreamExt, TryStreamExt};
+use futures::TryStreamExt;
 use object_store::GetOptions;
 
 use crate::error::has_status;
-use crate::model::{Kind, Model};
-use crate::{CloudError, Location, Result};
-
-/// A hedge can be late too.
-const MAX_HEDGES: usize = 2;
-/// The library retries most failures itself, but not every cut connection, nor a late one.
-const MAX_ATTEMPTS: usize = 4;
-const RETRY_WITHIN: Duration = Duration::from_secs(5);
-/// A body is late if it is on course to take this many times what it should.
-const LATE_FACTOR: f64 = 2.0;
-
-pub(crate) struct Attempts {
-    began: Instant,
-    failed: usize,
-}
-
-impl Default for Attempts {
-    fn default() -> Self {
-        Self { began: Instant::now(), failed: 0 }
-    }
-}
-
-impl Attempts {
-    pub(crate) fn allow_another(&mut self, after: &CloudError) -> bool {
-        tracing::debug!("a request failed: {after}");
-        self.failed += 1;
-        let has_time = self.failed == 1 || self.began.elapsed() < RETRY_WITHIN;
-        matches!(after, CloudError::Failed(_)) && self.failed < MAX_ATTEMPTS && has_time
-    }
-}
-
-/// How far one attempt has come.
-pub(crate) struct Progress {
-    kind: Kind,
-    began: Instant,
-    /// When the body began, and its length if that is known.
-    body: OnceLock<(Instant, u64)>,
-    received: AtomicU64,
-}
-
-impl Progress {
-    fn new(kind: Kind) -> Arc<Self> {
-        Arc::new(Self { kind, began: Instant::now(), body: OnceLock::new(), received: 0.into() })
-    }
-
-    pub(crate) fn answered(&self, model: &Model, len: u64) {
-        model.first_byte(self.kind, self.began.elapsed());
-        self.body.get_or_init(|| (Instant::now(), len));
-    }
-
-    fn received(&self) -> u64 {
-        self.received.load(Ordering::Relaxed)
-    }
-
-    fn is_late(&self, patience: Duration, seconds_per_byte: f64) -> bool {
-        let Some(&(began, len)) = self.body.get() else { return self.began.elapsed() >= patience };
-        let (taken, received) = (began.elapsed(), self.received());
-        let on_course_for = taken.as_secs_f64() * len as f64 / received.max(1) as f64;
-        let allowed = LATE_FACTOR * seconds_per_byte * len as f64 + patience.as_secs_f64();
-        taken >= patience && on_course_for > allowed
-    }
-}
-
-/// The first attempt to succeed wins. `attempt` must be safe to repeat.
-pub(crate) async fn hedged<T, F: Future<Output = Result<T>>>(
-    model: &Model,
-    kind: Kind,
-    attempt: impl Fn(Arc<Progress>) -> F,
-) -> Result<T> {
-    model.count_request();
-    let (mut running, mut live) =
-        (FuturesUnordered::new(), Vec::<(Arc<Progress>, AbortHandle)>::new());
-    let (mut attempts, mut hedges, mut is_wanted) = (Attempts::default(), 0, true);
-    let mut seconds_per_byte = model.seconds_per_byte();
-    loop {
-        if std::mem::take(&mut is_wanted) {
-            let progress = Progress::new(kind);
-            let (work, handle) = abortable(attempt(progress.clone()));
-            live.push((progress.clone(), handle));
-            running.push(work.map(|outcome| (progress, outcome)));
-        }
-        let patience = model.patience(kind);
-        let waited = live.last().map_or(Duration::ZERO, |(newest, _)| newest.began.elapsed());
-        tokio::select! {
-            biased;
-            Some((progress, outcome)) = running.next() => {
-                live.retain(|(other, _)| !Arc::ptr_eq(other, &progress));
-                match outcome {
-                    Err(Aborted) => {}
-                    Ok(Err(CloudError::Failed(_))) if !live.is_empty() => {}
-                    Ok(Err(error)) if attempts.allow_another(&error) => is_wanted = true,
-                    Ok(outcome) => return outcome,
-                }
-            }
-            () = tokio::time::sleep(patience.saturating_sub(waited).max(patience / 4)) => {
-                // A body is held to the busiest that the link has been while it ran.
-                seconds_per_byte = seconds_per_byte.max(model.seconds_per_byte());
-                let timely = live.iter().filter(|(one, _)| !one.is_late(patience, seconds_per_byte));
-                match timely.map(|(one, _)| one.received()).max() {
-                    // Those behind it would only take the link from others.
-                    Some(lead) => {
-                        let behind = live.extract_if(.., |(one, _)| one.received() < lead);
-                        behind.for_each(|(_, handle)| handle.abort());
-                    }
-                    None => is_wanted = hedges < MAX_HEDGES && model.may_hedge(),
-                }
-                hedges += usize::from(is_wanted);
-            }
-        }
-    }
-}
+use crate::hedge::{Arrival, hedged};
+use crate::model::Kind;
+use crate::{CloudError, Location, Result, on_network};
 
 impl Location {
+    /// For a range that may be far longer than the object. It takes one request, without waiting.
+    pub async fn read_start(&self, range: Range<u64>) -> Result<Bytes> {
+        let this = self.clone();
+        on_network(async move { this.fetch(None, range).await }).await
+    }
+
     /// As much of `range` as the object has, in one request.
     pub(crate) async fn fetch(&self, etag: Option<&str>, range: Range<u64>) -> Result<Bytes> {
         let options = GetOptions::new().with_range(Some(range)).with_if_match(etag);
         let attempt = |progress| async {
             match self.get(options.clone(), progress).await {
                 Err(past_the_end) if has_status(&past_the_end, "416") => Ok(Bytes::new()),
-                outcome => outcome.map_err(|error| self.blame(error)),
+                outcome => outcome.map_err(|error| CloudError::at(self, error)),
             }
         };
         hedged(&self.cloud.model, Kind::Read, attempt).await
@@ -139,7 +35,7 @@ impl Location {
     async fn get(
         &self,
         options: GetOptions,
-        progress: Arc<Progress>,
+        progress: Arc<Arrival>,
     ) -> object_store::Result<Bytes> {
         let model = &self.cloud.model;
         let reply = self.cloud.client.get_opts(&self.path, options).await?;
@@ -151,7 +47,7 @@ impl Location {
             && let Some(piece) = body.try_next().await?
         {
             bytes.extend_from_slice(&piece);
-            progress.received.store(bytes.len() as u64, Ordering::Relaxed);
+            progress.note_received(bytes.len() as u64);
             model.received(piece.len() as u64);
         }
         if bytes.len() as u64 != len {

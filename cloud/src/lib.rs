@@ -7,6 +7,7 @@ mod addresses;
 mod config;
 mod error;
 mod fetch;
+mod hedge;
 mod location;
 mod model;
 mod queue;
@@ -88,10 +89,6 @@ async fn on_network<T: Send + 'static>(
     task.spawn_on(work, NETWORK.handle());
     let ended = task.join_next().await.expect("one task");
     ended.map_err(|error| CloudError::Failed(error.to_string()))?
-}
-
-fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
 }
 
 #[cfg(test)]

@@ -2,16 +2,14 @@
 
 use std::fmt;
 use std::fs::File;
-use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
-use bytes::Bytes;
 use futures::stream::{self, StreamExt, TryStreamExt};
 use object_store::path::Path;
 use object_store::{ObjectMeta, ObjectStoreExt};
 
-use crate::fetch::{Attempts, Progress, hedged};
+use crate::hedge::{Arrival, Attempts, hedged};
 use crate::model::Kind;
 use crate::{Cloud, CloudError, Result, on_network};
 
@@ -60,7 +58,7 @@ impl Location {
         on_network(async move {
             let Cloud { client, model, .. } = this.cloud.as_ref();
             let (this, offset) = (&this, &offset);
-            let attempt = |progress: Arc<Progress>| async move {
+            let attempt = |progress: Arc<Arrival>| async move {
                 let listing = match offset {
                     Some(offset) => client.list_with_offset(Some(&this.path), offset),
                     None => client.list(Some(&this.path)),
@@ -68,7 +66,7 @@ impl Location {
                 let (first, rest) = listing.take(limit).into_future().await;
                 progress.answered(model, 0);
                 let found = stream::iter(first).chain(rest).map_ok(|about| this.blob(about));
-                found.try_collect().await.map_err(|error| this.blame(error))
+                found.try_collect().await.map_err(|error| CloudError::at(&this, error))
             };
             hedged(model, Kind::List, attempt).await
         })
@@ -79,12 +77,6 @@ impl Location {
     pub async fn head(&self) -> Result<Blob> {
         self.retried(|this| async move { Ok(this.blob(this.cloud.client.head(&this.path).await?)) })
             .await
-    }
-
-    /// For a range that may be far longer than the object. It takes one request, without waiting.
-    pub async fn read_start(&self, range: Range<u64>) -> Result<Bytes> {
-        let this = self.clone();
-        on_network(async move { this.fetch(None, range).await }).await
     }
 
     /// The object appears whole or not at all.
@@ -140,7 +132,9 @@ impl Location {
         let mut attempts = Attempts::default();
         loop {
             let (this, attempt) = (self.clone(), request(self.clone()));
-            let outcome = on_network(async move { attempt.await.map_err(|e| this.blame(e)) }).await;
+            let outcome =
+                on_network(async move { attempt.await.map_err(|e| CloudError::at(&this, e)) })
+                    .await;
             if !outcome.as_ref().is_err_and(|error| attempts.allow_another(error)) {
                 return outcome;
             }

@@ -2,10 +2,10 @@
 //! and when one is late.
 
 use std::collections::VecDeque;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crate::lock;
+use parking_lot::Mutex;
 
 const MIB: f64 = (1 << 20) as f64;
 /// The paper's figures for S3 stand in until there are measurements.
@@ -103,7 +103,7 @@ pub(crate) struct Slot {
 
 impl Drop for Slot {
     fn drop(&mut self) {
-        let mut state = lock(&self.model.state);
+        let mut state = self.model.state.lock();
         state.in_flight -= 1;
         state.demand = if state.in_flight == 0 { 0.0 } else { state.demand - self.rate };
     }
@@ -127,25 +127,25 @@ impl Model {
 
     /// What a request takes when the link is not in its way.
     pub(crate) fn seconds(&self, bytes: u64) -> f64 {
-        lock(&self.state).seconds(bytes)
+        self.state.lock().seconds(bytes)
     }
 
     /// The paper has throughput × (base latency + size × latency per byte) / size requests in
     /// flight. For mixed sizes that is: until their rates add up to the throughput.
     pub(crate) fn has_room(&self) -> bool {
-        let state = lock(&self.state);
+        let state = self.state.lock();
         let is_wanted =
             state.in_flight < MIN_REQUESTS || state.demand < state.throughput * HEADROOM;
         is_wanted && (state.in_flight as f64) < state.ceiling
     }
 
     pub(crate) fn is_link_spare(&self) -> bool {
-        let state = lock(&self.state);
+        let state = self.state.lock();
         state.demand < state.throughput && (state.in_flight as f64) < state.ceiling
     }
 
     pub(crate) fn admit(self: &Arc<Self>, bytes: u64) -> Slot {
-        let mut state = lock(&self.state);
+        let mut state = self.state.lock();
         let rate = bytes as f64 / state.seconds(bytes).max(1e-6);
         if state.in_flight == 0 {
             state.window = Window { began: Instant::now(), bytes: 0, is_saturated: false };
@@ -156,11 +156,11 @@ impl Model {
     }
 
     pub(crate) fn first_byte(&self, kind: Kind, after: Duration) {
-        lock(&self.state).first_bytes[kind as usize].add(after.as_secs_f64());
+        self.state.lock().first_bytes[kind as usize].add(after.as_secs_f64());
     }
 
     pub(crate) fn received(&self, bytes: u64) {
-        let state = &mut *lock(&self.state);
+        let state = &mut *self.state.lock();
         let is_saturated = state.demand >= state.throughput;
         state.window.bytes += bytes;
         state.window.is_saturated &= is_saturated;
@@ -175,37 +175,37 @@ impl Model {
 
     /// A body that shared a full link would teach the model to fill it even more.
     pub(crate) fn is_link_idle(&self) -> bool {
-        let state = lock(&self.state);
+        let state = self.state.lock();
         state.in_flight <= 1 || state.demand <= state.throughput / HEADROOM
     }
 
     pub(crate) fn body_took(&self, bytes: u64, time: Duration) {
         if bytes >= TIMED_BYTES {
-            lock(&self.state).per_byte.add(time.as_secs_f64() / bytes as f64);
+            self.state.lock().per_byte.add(time.as_secs_f64() / bytes as f64);
         }
     }
 
     /// How long a first byte may take.
     pub(crate) fn patience(&self, kind: Kind) -> Duration {
-        let Recent { median, p90, .. } = lock(&self.state).first_bytes[kind as usize];
+        let Recent { median, p90, .. } = self.state.lock().first_bytes[kind as usize];
         Duration::from_secs_f64(p90.max(median * 1.5) + 0.005)
     }
 
     /// What a byte of a body should take, with the link shared as it is now.
     pub(crate) fn seconds_per_byte(&self) -> f64 {
-        let state = lock(&self.state);
+        let state = self.state.lock();
         state.per_byte.median.max(state.in_flight as f64 / state.throughput)
     }
 
     pub(crate) fn count_request(&self) {
-        let mut state = lock(&self.state);
+        let mut state = self.state.lock();
         state.saved_hedges = (state.saved_hedges + HEDGE_SHARE).min(MAX_SAVED_HEDGES);
         state.ceiling = (state.ceiling + 0.25).min(MAX_REQUESTS as f64);
     }
 
     /// Takes one from the budget, if there is one.
     pub(crate) fn may_hedge(&self) -> bool {
-        let mut state = lock(&self.state);
+        let mut state = self.state.lock();
         let is_calm = state.throttled.is_none_or(|at| at.elapsed() > THROTTLE_PAUSE);
         let may = self.hedges && is_calm && state.saved_hedges >= 1.0;
         state.saved_hedges -= f64::from(may);
@@ -213,7 +213,7 @@ impl Model {
     }
 
     pub(crate) fn throttled(&self) {
-        let mut state = lock(&self.state);
+        let mut state = self.state.lock();
         // The replies to one burst count once.
         if state.throttled.is_none_or(|at| at.elapsed() > THROTTLE_PAUSE) {
             state.ceiling = (state.ceiling.min(state.in_flight as f64) / 2.0).max(2.0);
@@ -234,7 +234,7 @@ mod tests {
     fn requests_in_flight_follow_the_papers_formula_with_what_was_measured() {
         let model = Arc::new(Model::new(true));
         // The paper's example: 100 Gbit/s takes 200 to 250 requests.
-        lock(&model.state).throughput = 11e9 / HEADROOM;
+        model.state.lock().throughput = 11e9 / HEADROOM;
         assert_eq!(fill(&model, 16 << 20).len(), 230);
         for _ in 0..LEAST_SAMPLES {
             model.first_byte(Kind::Read, Duration::from_millis(10));

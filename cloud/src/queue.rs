@@ -5,13 +5,14 @@
 
 use std::collections::VecDeque;
 use std::ops::Range;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::future::{join_all, try_join_all};
+use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
-use crate::{Cloud, CloudError, Location, NETWORK, Result, lock};
+use crate::{Cloud, CloudError, Location, NETWORK, Result};
 
 const MAX_REQUEST_BYTES: u64 = 16 << 20;
 /// Unwanted bytes take the link from wanted ones. A gap is read if it is this small, or this many
@@ -45,7 +46,7 @@ impl Location {
         };
         let answers: Vec<_> =
             ranges.iter().map(|range| try_join_all(pieces(range).map(&mut ask))).collect();
-        lock(&self.cloud.queue.0).extend(wanted);
+        self.cloud.queue.0.lock().extend(wanted);
         self.cloud.dispatch();
         let join = |pieces: Vec<Bytes>| match &pieces[..] {
             [only] => only.clone(),
@@ -57,7 +58,7 @@ impl Location {
 
 impl Cloud {
     fn dispatch(self: &Arc<Self>) {
-        let mut queue = lock(&self.queue.0);
+        let mut queue = self.queue.0.lock();
         queue.retain(|wanted| !wanted.reply.is_closed());
         while self.model.has_room()
             && let Some((range, mut served)) = next_request(&mut queue)

@@ -9,7 +9,7 @@ use arrow::datatypes::{DataType, Field, Fields, TimeUnit};
 use arrow::error::ArrowError;
 use percent_encoding::percent_decode_str;
 
-use crate::table_schema::exact_cast;
+use crate::cast::exact_cast;
 
 /// How Hive, Spark and pyarrow spell NULL in a folder's name.
 const NULL: &str = "__HIVE_DEFAULT_PARTITION__";

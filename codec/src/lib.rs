@@ -4,6 +4,7 @@
 
 pub mod bit_pack;
 pub mod block;
+mod cast;
 mod code;
 pub mod envelope;
 mod erasure;

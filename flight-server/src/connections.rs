@@ -7,12 +7,13 @@ use std::io;
 use std::net::IpAddr;
 use std::pin::Pin;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::sync::{Arc, Weak};
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use futures::Stream;
 use futures::task::AtomicWaker;
+use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpListener, TcpStream};
 use tonic::transport::server::{Connected, TlsConnectInfo};
@@ -40,12 +41,12 @@ pub(crate) struct Link {
 
 impl Link {
     fn update(&self, calls: isize) {
-        let usage = &mut *self.usage.lock().unwrap_or_else(PoisonError::into_inner);
+        let usage = &mut *self.usage.lock();
         *usage = (usage.0.saturating_add_signed(calls), Instant::now());
     }
 
     fn idle_since(&self) -> Option<Instant> {
-        let (calls, since) = *self.usage.lock().unwrap_or_else(PoisonError::into_inner);
+        let (calls, since) = *self.usage.lock();
         (calls == 0 && since.elapsed() >= IDLE_AFTER).then_some(since)
     }
 

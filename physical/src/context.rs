@@ -13,11 +13,10 @@ use facstore_store::{Pin, Store};
 use tokio::sync::{Mutex, OnceCell, Semaphore};
 
 use crate::backlog::Backlog;
-use crate::cloud::{self, CloudFiles};
-use crate::load::ChunkCache;
+use crate::chunk_cache::ChunkCache;
+use crate::file::{CloudFiles, Footers, list_cloud};
 use crate::query_log::{Query, QueryLog};
-use crate::scan::Footers;
-use crate::{Limits, external};
+use crate::{Caller, Limits, external};
 
 /// What every statement uses.
 #[derive(Debug)]
@@ -37,16 +36,6 @@ pub(crate) struct Shared {
     pub(crate) slots: Arc<Semaphore>,
     /// Writes that have lost a race take turns, so that they do not keep spoiling each other's work.
     pub(crate) retrying: Mutex<()>,
-}
-
-/// Who is asking. The default may only read.
-#[derive(Clone, Debug, Default)]
-pub struct Caller {
-    /// Empty where there are no logins.
-    pub name: String,
-    pub may_write: bool,
-    /// Sees everybody's queries.
-    pub is_admin: bool,
 }
 
 type Snapshot = (Arc<Table>, Arc<Pin>);
@@ -122,16 +111,6 @@ impl Context {
     /// And one state of a location in a cloud store.
     pub(crate) async fn listing(&self, url: &str) -> Result<Arc<[Blob]>> {
         let listing = self.listings.lock().await.entry(url.into()).or_default().clone();
-        listing.get_or_try_init(|| cloud::list(&self.shared, url)).await.cloned()
-    }
-}
-
-impl Caller {
-    pub(crate) fn require_write(&self) -> Result<()> {
-        if self.may_write {
-            Ok(())
-        } else {
-            Err(crate::Refusal::ReadOnly(self.name.clone()).into())
-        }
+        listing.get_or_try_init(|| list_cloud(&self.shared.store, url)).await.cloned()
     }
 }

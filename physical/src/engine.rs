@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use arrow::array::RecordBatch;
 use arrow::datatypes::{DataType, SchemaRef};
 use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::{Result, TableReference};
@@ -21,21 +20,21 @@ use tokio::runtime::Runtime;
 use tokio::sync::Semaphore;
 
 use crate::backlog::{Backlog, CORES};
-use crate::cloud::CloudFiles;
-use crate::context::{Caller, Context, Shared};
-use crate::joined;
-use crate::load::ChunkCache;
+use crate::caller::Caller;
+use crate::chunk_cache::ChunkCache;
+use crate::context::{Context, Shared};
+use crate::file::{CloudFiles, Footers};
 use crate::options::Options;
 use crate::peers::Peers;
 use crate::query_log::{Query, QueryLog};
+use crate::request::Request;
 use crate::running::Running;
-use crate::scan::Footers;
 use crate::select::{Selection, select};
 use crate::settings::Settings;
 use crate::spill_share::SpillShare;
 use crate::sql::{self, CATALOG_NAME, Kind, Planned, Tables};
 use crate::write::{self, Ingest};
-use crate::{Limits, Optimize, Optimized, copies, distributed, rules};
+use crate::{Limits, Optimize, Optimized, copies, distributed, joined, rules};
 
 /// Planning recurses over expressions.
 const STACK_BYTES: usize = 128 << 20;
@@ -51,19 +50,6 @@ pub struct Engine {
     _peers: Arc<Peers>,
     /// `None` only while being dropped.
     runtime: Option<Runtime>,
-}
-
-#[derive(Clone, Debug, Default)]
-pub struct Request {
-    pub sql: String,
-    /// A column for each parameter. A query takes one row, and a write any number.
-    pub parameters: Vec<RecordBatch>,
-    pub settings: Settings,
-    pub caller: Caller,
-    /// What [`Engine::cancel`] will know it by.
-    pub ticket: Option<u64>,
-    /// Notes what becomes of each chunk, for [`Engine::take_traces`].
-    pub is_traced: bool,
 }
 
 /// What a statement takes and gives, found without running it.

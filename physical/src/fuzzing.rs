@@ -9,7 +9,8 @@ use facstore_codec::RowMask;
 use facstore_codec::parquet_file::{Footer, TAIL_BYTES, footer_range};
 
 use crate::column::{Source, Values};
-use crate::scan::{Counters, FileColumn, PageIndex};
+use crate::counters::Counters;
+use crate::file::{FileColumn, PageIndex};
 use crate::task::{Answer, Task};
 
 const MEMORY_BYTES: usize = 256 << 20;

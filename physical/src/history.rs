@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use crate::query_log::{End, Observer, Query};
-use crate::{Caller, Engine, QueryInfo, ScanTrace, Suggestion, copies};
+use crate::suggest::suggest;
+use crate::{Caller, Engine, QueryInfo, ScanTrace, Suggestion};
 
 impl Engine {
     /// The oldest first.
@@ -36,7 +37,7 @@ impl Engine {
     pub fn suggest(&self, caller: &Caller) -> Vec<Suggestion> {
         let mut queries = self.shared.log.seen_by(caller);
         queries.retain(|query| matches!(query.end.get(), Some((_, End::Finished { .. }))));
-        copies::suggest(queries.iter().map(|query| query.uses().clone()))
+        suggest(queries.iter().map(|query| query.uses().clone()))
     }
 }
 

@@ -2,54 +2,26 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
-use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use arrow::datatypes::DataType;
 use bytes::Bytes;
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryReservation;
 use facstore_codec::{NodeId, ObjectId, RowMask};
 use facstore_store::Traffic;
 use futures::future::try_join_all;
-use moka::sync::Cache;
+use parking_lot::{Mutex, MutexGuard};
 
-use crate::column::{Column, ColumnId, Pages, Source};
+use crate::chunk_cache::Key;
+use crate::column::{Column, ColumnId, Pages, Source, Sources};
 use crate::context::Shared;
+use crate::counters::{Counters, Fate};
 use crate::external;
-use crate::scan::{Counters, Fate, Origin};
-
-/// One chunk may take one of so many parts of the cache.
-const LARGEST_ENTRY_PARTS: u64 = 4;
-/// Weights are in these units, so that a chunk of gigabytes fits in 32 bits.
-const WEIGHT_BYTES: u64 = 1024;
+use crate::file::Origin;
 
 /// A node, or `None` for the coordinator.
 pub(crate) type Site = Option<NodeId>;
-pub(crate) type Sources = BTreeMap<ColumnId, Source>;
 
 pub(crate) type Loaded = BTreeMap<ColumnId, (Source, Site)>;
-
-/// By object, offset and the type that the table wants. An object's id never means other bytes.
-type Key = (ObjectId, u64, DataType);
-
-/// Decoded chunks. It holds no query's result.
-#[derive(Debug)]
-pub(crate) struct ChunkCache {
-    chunks: Cache<Key, (Source, u64)>,
-    largest_bytes: u64,
-}
-
-impl ChunkCache {
-    pub(crate) fn new(bytes: u64) -> Self {
-        let weigh = |_: &Key, (_, bytes): &(Source, u64)| {
-            (bytes / WEIGHT_BYTES + 2).try_into().unwrap_or(u32::MAX)
-        };
-        Self {
-            chunks: Cache::builder().max_capacity(bytes / WEIGHT_BYTES).weigher(weigh).build(),
-            largest_bytes: bytes / LARGEST_ENTRY_PARTS,
-        }
-    }
-}
 
 /// Loads each column once for all the tasks of one row group that run in this process.
 pub(crate) struct Loader<'a> {
@@ -66,7 +38,7 @@ pub(crate) struct Loader<'a> {
 
 impl Loader<'_> {
     pub(crate) fn loaded(&self) -> MutexGuard<'_, Loaded> {
-        self.loaded.lock().unwrap_or_else(PoisonError::into_inner)
+        self.loaded.lock()
     }
 
     pub(crate) fn is_cached(&self, column: &Column) -> bool {

@@ -15,10 +15,9 @@ use tonic::codegen::http;
 use tower::ServiceExt;
 
 use crate::context::Shared;
-use crate::joined;
-use crate::scan::Counters;
+use crate::counters::Counters;
 use crate::task::Tasks;
-use crate::{copies, distributed};
+use crate::{copies, distributed, joined};
 
 /// A stage's plan, with the records of the objects that it scans.
 const MAX_PLAN_BYTES: usize = 256 << 20;

@@ -3,14 +3,15 @@
 use std::collections::VecDeque;
 use std::fmt;
 use std::sync::atomic::AtomicBool;
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant, SystemTime};
 
+use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::watch;
 
 use crate::Caller;
-use crate::copies::Uses;
-use crate::scan::{Counter, Counters, ScanTrace};
+use crate::counters::{Counter, Counters, QueryId, ScanTrace};
+use crate::suggest::Uses;
 
 const KEPT_QUERIES: usize = 1000;
 const KEPT_TEXT_BYTES: usize = 16 << 10;
@@ -29,16 +30,6 @@ pub(crate) struct Observer(pub(crate) Arc<dyn Fn(&QueryInfo) + Send + Sync>);
 impl fmt::Debug for Observer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("Observer")
-    }
-}
-
-/// Random, so that it means one statement in the logs of all nodes.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct QueryId(pub(crate) u64);
-
-impl fmt::Display for QueryId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:016x}", self.0)
     }
 }
 
@@ -89,17 +80,13 @@ pub(crate) enum End {
     Cancelled,
 }
 
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
 fn shortened(text: &str) -> String {
     text[..text.floor_char_boundary(KEPT_TEXT_BYTES)].to_owned()
 }
 
 impl QueryLog {
     pub(crate) fn add(&self, sql: &str, user: &str, ticket: Option<u64>) -> Arc<Query> {
-        let (last_id, recent) = &mut *lock(&self.recent);
+        let (last_id, recent) = &mut *self.recent.lock();
         *last_id += 1;
         let query = Arc::new(Query {
             id: *last_id,
@@ -126,7 +113,7 @@ impl QueryLog {
     }
 
     pub(crate) fn recent(&self) -> Vec<Arc<Query>> {
-        lock(&self.recent).1.iter().cloned().collect()
+        self.recent.lock().1.iter().cloned().collect()
     }
 }
 
@@ -158,20 +145,20 @@ impl Query {
 
     pub(crate) fn add_scan(&self, counters: Arc<Counters>) {
         counters.query.get_or_init(|| self.query_id);
-        lock(&self.scans).push(counters);
+        self.scans.lock().push(counters);
     }
 
     pub(crate) fn uses(&self) -> MutexGuard<'_, Uses> {
-        lock(&self.uses)
+        self.uses.lock()
     }
 
     /// For a plan that is given up before it has run.
     pub(crate) fn forget_scans(&self) {
-        lock(&self.scans).clear();
+        self.scans.lock().clear();
     }
 
     pub(crate) fn total(&self, counter: Counter) -> u64 {
-        lock(&self.scans).iter().map(|scan| scan.get(counter)).sum()
+        self.scans.lock().iter().map(|scan| scan.get(counter)).sum()
     }
 
     pub(crate) fn duration(&self) -> Duration {
@@ -224,6 +211,6 @@ impl Query {
 
     /// They are given once, so that the log does not keep them.
     pub(crate) fn take_traces(&self) -> Vec<ScanTrace> {
-        lock(&self.scans).iter().filter_map(|scan| scan.tracer.get()?.take()).collect()
+        self.scans.lock().iter().filter_map(|scan| scan.tracer.get()?.take()).collect()
     }
 }

@@ -8,9 +8,9 @@ use facstore_catalog::{DEFAULT_SCHEMA, Table, TableName};
 use facstore_codec::table_schema;
 
 use crate::context::Context;
+use crate::counters::Counter;
 use crate::planning::start;
 use crate::query_log::Query;
-use crate::scan::Counter;
 use crate::sql::{self, Kind};
 use crate::{Settings, external};
 

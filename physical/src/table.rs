@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use arrow::datatypes::SchemaRef;
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::Result;
@@ -18,10 +18,7 @@ use crate::context::Context;
 use crate::copies::cheapest;
 use crate::filter::Filter;
 use crate::options::Options;
-use crate::scan::{Scan, ScanExec, ScanRequest};
-
-/// The column that numbers a snapshot's rows from 0, for the statements that change them.
-pub(crate) const ROW_NUMBER: &str = "facstore row number";
+use crate::scan::{Scan, ScanExec, ScanRequest, with_row_number};
 
 #[derive(Clone, Debug)]
 pub(crate) struct StoredTable {
@@ -98,14 +95,10 @@ impl StoredTable {
             Some(self.pin.clone()),
         )?;
         let exec = ScanExec::plan(scan).await?;
-        self.context.query.uses().note_scan(&self.snapshot, &exec);
+        let bytes = exec.row_groups.iter().map(|group| group.stored_bytes as f64).sum();
+        self.context.query.uses().note_scan(&self.snapshot, bytes, exec.prunable_shares());
         Ok(exec)
     }
-}
-
-pub(crate) fn with_row_number(schema: &Schema) -> SchemaRef {
-    let number = Arc::new(Field::new(ROW_NUMBER, DataType::UInt64, false));
-    Arc::new(Schema::new(schema.fields().iter().cloned().chain([number]).collect::<Vec<_>>()))
 }
 
 #[async_trait]

@@ -16,9 +16,8 @@ use arrow::datatypes::UInt32Type;
 use datafusion::common::{Result, exec_datafusion_err};
 use facstore_codec::RowMask;
 
-use crate::column::{ColumnId, Values};
+use crate::column::{ColumnId, Sources, Values};
 use crate::formula::Formula;
-use crate::load::Sources;
 
 /// A larger limit is left to the sort.
 pub(crate) const MAX_TOP_ROWS: usize = 50_000;

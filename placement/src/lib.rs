@@ -14,6 +14,6 @@ mod stripes;
 pub use copies::copy_nodes;
 pub use price::Price;
 pub use reading::{Demand, ReadProblem, Source, Way};
-pub use rebalance::{Block, Cluster, Effort, Figures, Move, Node, Plan, Request, Stripe};
+pub use rebalance::{Block, Cluster, Effort, Figures, Move, Node, Proposal, Request, Stripe};
 pub use route::{Routes, Terms};
 pub use stripes::{Candidate, TooFewNodes, manifest_order, place_stripe, spare_nodes, zone_limit};

@@ -35,12 +35,6 @@ impl S3Host for Gateway {
     }
 }
 
-/// Also keeps requests out of `system`, where multipart uploads wait.
-pub(crate) fn full_key(bucket: &str, key: &str) -> Result<String> {
-    TableName::new(bucket, bucket).map_err(|cause| error(InvalidBucketName, cause))?;
-    Ok(format!("{bucket}/{key}"))
-}
-
 impl Gateway {
     /// Says whether it was created, or exists only for as long as it holds something.
     pub(crate) async fn check_bucket(&self, bucket: &str) -> Result<bool> {

@@ -16,9 +16,9 @@ use s3s::{S3Error, S3Request};
 
 use crate::attributes::write_condition;
 use crate::body::Intake;
-use crate::buckets::full_key;
 use crate::checksum::{self, Algorithm, fields};
 use crate::error::{error, storage};
+use crate::keys::full_key;
 use crate::multipart::{Upload, no_such_upload};
 use crate::{Gateway, Result, etag};
 

@@ -11,6 +11,7 @@ mod checksum;
 mod complete;
 mod error;
 mod http;
+mod keys;
 mod list;
 mod list_uploads;
 mod multipart;
@@ -20,13 +21,14 @@ mod select;
 mod service;
 mod write;
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
 
 use facstore_catalog::ObjectRecord;
 use facstore_physical::{Caller, Engine};
 use facstore_store::Store;
 use futures::{Stream, StreamExt, stream};
+use parking_lot::Mutex;
 use s3s::dto::{ETag, Timestamp};
 
 type Result<T> = s3s::S3Result<T>;
@@ -65,7 +67,5 @@ fn shareable<T>(
     items: impl Stream<Item = T> + Send + 'static,
 ) -> impl Stream<Item = T> + Send + Sync {
     let items = Mutex::new(items.boxed());
-    stream::poll_fn(move |waker| {
-        items.lock().unwrap_or_else(PoisonError::into_inner).poll_next_unpin(waker)
-    })
+    stream::poll_fn(move |waker| items.lock().poll_next_unpin(waker))
 }

@@ -10,8 +10,8 @@ use s3s::dto::{
     ListObjectsV2Output, Object, ObjectStorageClass,
 };
 
-use crate::buckets::full_key;
 use crate::error::{invalid, storage};
+use crate::keys::full_key;
 use crate::{Gateway, Result, etag, modified};
 
 pub(crate) const PAGE_ENTRIES: usize = 1000;

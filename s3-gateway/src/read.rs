@@ -11,8 +11,8 @@ use s3s::S3Response;
 use s3s::dto::{GetObjectInput, GetObjectOutput, HeadObjectInput, HeadObjectOutput, StreamingBlob};
 
 use crate::attributes::{ReadCondition, to_send};
-use crate::buckets::full_key;
 use crate::error::{custom, error, storage};
+use crate::keys::full_key;
 use crate::{Gateway, Result, checksum, etag, modified};
 
 /// A reply but for its body.

@@ -4,7 +4,7 @@ use async_trait::async_trait;
 use s3s::dto::*;
 use s3s::{S3, S3Request as Request, S3Response};
 
-use crate::buckets::full_key;
+use crate::keys::full_key;
 use crate::multipart::Upload;
 use crate::{Gateway, Result};
 

@@ -14,9 +14,9 @@ use s3s::{S3Request, S3Response};
 
 use crate::attributes::{self, Headers, ReadCondition, to_send, write_condition};
 use crate::body::{Intake, MAX_REQUEST_BYTES, Received, receive};
-use crate::buckets::full_key;
 use crate::checksum::{self, Algorithm, fields};
 use crate::error::{error, invalid, storage, unsupported};
+use crate::keys::full_key;
 use crate::list::PAGE_ENTRIES;
 use crate::{Gateway, Result, etag, modified};
 

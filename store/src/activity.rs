@@ -1,8 +1,9 @@
 //! What this process is reading and writing, so that no collector takes it away.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 
 use facstore_catalog::ObjectRecord;
+use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use crate::Progress;
@@ -51,14 +52,14 @@ impl Activity {
 
     fn register(&self, held: Held) -> Pin {
         let (sender, receiver) = watch::channel(held);
-        let mut pins = self.pins.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut pins = self.pins.lock();
         pins.retain(|pin| pin.has_changed().is_ok());
         pins.push(receiver);
         Pin(sender)
     }
 
     pub(crate) async fn report(&self) -> ActivityReport {
-        let pins = self.pins.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        let pins = self.pins.lock().clone();
         let mut report = ActivityReport::default();
         for mut pin in pins {
             let decided = pin

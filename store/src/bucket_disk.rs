@@ -9,11 +9,12 @@ use std::io;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
 
 use facstore_cloud::{CloudError, Location};
 use futures::executor::block_on;
+use parking_lot::{Mutex, MutexGuard};
 
 use crate::disk::{Disk, Listing, Reads};
 
@@ -39,7 +40,7 @@ impl BucketDisk {
     }
 
     fn unnamed(&self) -> MutexGuard<'_, HashMap<String, Unnamed>> {
-        self.unnamed.lock().unwrap_or_else(PoisonError::into_inner)
+        self.unnamed.lock()
     }
 
     fn wait<T>(&self, request: impl Future<Output = Result<T, CloudError>>) -> io::Result<T> {

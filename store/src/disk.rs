@@ -5,10 +5,8 @@ use std::fs::{self, File, OpenOptions};
 use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
-use crate::bucket_disk::BucketDisk;
-use crate::{Config, StoreError};
+use crate::StoreError;
 
 /// The names and sizes in a directory.
 pub type Listing = Vec<(String, u64)>;
@@ -67,19 +65,6 @@ pub(crate) fn optional<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     }
 }
 
-pub(crate) fn is_url(place: &Path) -> bool {
-    place.to_string_lossy().contains("://")
-}
-
-/// The disk at `place`: a URL in one of the allowed stores, or a directory from `dir`.
-pub(crate) fn open(dir: &Path, place: &Path, config: &Config) -> crate::Result<Arc<dyn Disk>> {
-    if !is_url(place) {
-        return Ok(Arc::new(LocalDisk::new(dir.join(place)).locked()?));
-    }
-    let root = config.clouds.locate(&place.to_string_lossy())?;
-    Ok(Arc::new(BucketDisk::new(root, config.spool_dir.clone())))
-}
-
 #[derive(Debug)]
 pub(crate) struct LocalDisk {
     root: PathBuf,
@@ -92,7 +77,7 @@ impl LocalDisk {
     }
 
     /// Keeps other processes out of the directory, if it is there and its file system has locks.
-    fn locked(self) -> crate::Result<Self> {
+    pub(crate) fn locked(self) -> crate::Result<Self> {
         let directory = File::open(&self.root).ok();
         if let Some(Err(fs::TryLockError::WouldBlock)) = directory.as_ref().map(File::try_lock) {
             return Err(StoreError::Invalid(format!(

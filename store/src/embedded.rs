@@ -7,7 +7,8 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use facstore_catalog::{Catalog, NodeState, RedbKv};
 
-use crate::disk::{self, create_dir_durably, is_url};
+use crate::disk::create_dir_durably;
+use crate::disk_choice::{is_url, open_disk};
 use crate::enrol::{Applicant, establish, members, unlock};
 use crate::peer::{Peer, Transport};
 use crate::wire::{FaultKind, Reply, Request};
@@ -47,7 +48,7 @@ impl Embedded {
         if let Some(twice) = (1..names.len()).find(|&at| is_repeat(at)) {
             return Err(StoreError::Invalid(format!("{} is given for two nodes", names[twice])));
         }
-        let disk = |name: String| disk::open(dir, name.as_ref(), config).map(|disk| (name, disk));
+        let disk = |name: String| open_disk(dir, name.as_ref(), config).map(|disk| (name, disk));
         Ok(Self { catalog, disks: names.into_iter().map(disk).collect::<Result<_>>()? })
     }
 

@@ -8,6 +8,7 @@ use facstore_catalog::{CatalogError, ObjectRecord, Table, TableName};
 use facstore_codec::BlockId;
 use futures::stream::{self, Stream, StreamExt};
 
+use crate::pieces::split;
 use crate::{Object, Pin, Result, Store, StoreError, Traffic};
 
 /// A get holds this many pieces of this size, whatever the object's.
@@ -113,9 +114,4 @@ pub(crate) fn check_range(object: &Object, range: &Range<u64>) -> Result<()> {
         )));
     }
     Ok(())
-}
-
-pub(crate) fn split(range: Range<u64>, piece_bytes: u64) -> impl Iterator<Item = Range<u64>> {
-    let end = range.end;
-    range.step_by(piece_bytes as usize).map(move |start| start..end.min(start + piece_bytes))
 }

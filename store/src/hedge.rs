@@ -1,8 +1,8 @@
 //! When to stop waiting for a slow node.
 
-use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep};
 
@@ -44,14 +44,14 @@ impl Latency {
 
     pub(crate) fn record(&self, since: Instant, bytes: u64) {
         let sample = since.elapsed().as_secs_f64() / units(bytes);
-        let (mean, deviation) = &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let (mean, deviation) = &mut *self.0.lock();
         *deviation += ((sample - *mean).abs() - *deviation) / 16.0;
         *mean += (sample - *mean) / 16.0;
     }
 
     /// How long a request for `bytes` may take before it counts as late.
     pub(crate) fn delay(&self, bytes: u64) -> Duration {
-        let (mean, deviation) = *self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let (mean, deviation) = *self.0.lock();
         let seconds = (2.0 * mean + 4.0 * deviation) * units(bytes);
         Duration::from_secs_f64(seconds.min(MAX_DELAY.as_secs_f64())).max(MIN_DELAY)
     }

@@ -9,6 +9,7 @@ mod bucket_disk;
 mod cluster;
 mod copies;
 mod disk;
+mod disk_choice;
 mod embedded;
 mod enrol;
 mod error;
@@ -21,6 +22,8 @@ mod manifests;
 mod node;
 mod object;
 mod peer;
+mod pieces;
+mod progress;
 mod queries;
 mod ranges;
 mod read;
@@ -47,10 +50,11 @@ pub use embedded::Embedded;
 pub use error::StoreError;
 pub use object::{ChunkPlace, Object};
 pub use peer::Traffic;
+pub use progress::Progress;
 pub use queries::QueryService;
 pub use spool::Spool;
 pub use upkeep::{
-    BlockMove, Collected, Health, NodeHealth, Progress, Rebalanced, Recovered, Repaired, Scrubbed,
+    BlockMove, Collected, Health, NodeHealth, Rebalanced, Recovered, Repaired, Scrubbed,
     UpkeepConfig,
 };
 pub use workload::{ReadSet, Reading, Responses, Workload};

@@ -1,9 +1,9 @@
 //! How fast replies reach this process.
 
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::time::Instant;
 
 /// Smaller replies measure latency, not speed.
@@ -51,7 +51,7 @@ impl Link {
         if bytes < MIN_REPLY_BYTES {
             return;
         }
-        let mut received = self.received.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut received = self.received.lock();
         let since_last = received.last_arrival.replace(arrival).map(|last| arrival - last);
         let kept = 0.5f64.powf(bytes as f64 / HALF_LIFE_BYTES);
         received.bytes = received.bytes * kept + bytes as f64;
@@ -71,7 +71,7 @@ impl Link {
     }
 
     pub(crate) fn bytes_per_second(&self) -> f64 {
-        let received = self.received.lock().unwrap_or_else(PoisonError::into_inner);
+        let received = self.received.lock();
         received.bytes / received.busy_seconds.max(1e-6)
     }
 }

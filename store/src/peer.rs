@@ -1,13 +1,14 @@
 //! A node as a coordinator sees it.
 
 use std::fmt::Debug;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use async_trait::async_trait;
 use facstore_catalog::NodeRecord;
 use facstore_codec::NodeId;
+use parking_lot::{Mutex, MutexGuard};
 use prost::Message;
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout};
@@ -87,7 +88,7 @@ impl Peer {
     }
 
     pub(crate) fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+        self.state.lock()
     }
 
     pub(crate) fn outage(&self) -> Option<Outage> {

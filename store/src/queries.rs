@@ -2,7 +2,7 @@
 
 use std::fmt::Debug;
 use std::ops::Range;
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -10,11 +10,12 @@ use bytes::Bytes;
 use facstore_catalog::ObjectRecord;
 use facstore_codec::{BlockId, NodeId};
 use futures::future::try_join_all;
+use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 use tonic::body::Body;
 use tonic::codegen::http;
 
-use crate::get::split;
+use crate::pieces::split;
 use crate::wire::{Call, MAX_PIECE_BYTES};
 use crate::{Result, Store, StoreError, Traffic};
 
@@ -43,14 +44,14 @@ pub(crate) struct ServiceSlot(Mutex<Option<Weak<dyn QueryService>>>);
 
 impl ServiceSlot {
     pub(crate) fn get(&self) -> Option<Arc<dyn QueryService>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).as_ref()?.upgrade()
+        self.0.lock().as_ref()?.upgrade()
     }
 }
 
 impl Store {
     /// Hands peers' requests to `service` for as long as it lasts.
     pub fn serve_queries(&self, service: Weak<dyn QueryService>) {
-        *self.queries.0.lock().unwrap_or_else(PoisonError::into_inner) = Some(service);
+        *self.queries.0.lock() = Some(service);
     }
 
     /// This process's node, or `None` in an embedded store, where all of them are here.

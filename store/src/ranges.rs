@@ -7,7 +7,8 @@ use bytes::Bytes;
 use facstore_catalog::ObjectRecord;
 use futures::stream::{self, StreamExt, TryStreamExt};
 
-use crate::get::{check_range, split};
+use crate::get::check_range;
+use crate::pieces::split;
 use crate::read::StripeRead;
 use crate::wire::{MAX_NAMES, MAX_PIECE_BYTES};
 use crate::workload::Want;

@@ -1,13 +1,14 @@
 //! The nodes that a coordinator knows.
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, PoisonError, RwLock};
+use std::sync::Arc;
 use std::time::Duration;
 
 use facstore_catalog::NodeState;
 use facstore_codec::NodeId;
 use facstore_placement::Candidate;
 use futures::future::join_all;
+use parking_lot::RwLock;
 use tokio::time::Instant;
 
 use crate::Traffic;
@@ -38,16 +39,16 @@ impl Roster {
         let mut state = peer.state();
         (state.data_bytes, state.total_bytes) = (mean(|n| n.data_bytes), mean(|n| n.total_bytes));
         drop(state);
-        self.peers.write().unwrap_or_else(PoisonError::into_inner).insert(peer.id, Arc::new(peer));
+        self.peers.write().insert(peer.id, Arc::new(peer));
     }
 
     pub(crate) fn get(&self, id: NodeId) -> Option<Arc<Peer>> {
-        self.peers.read().unwrap_or_else(PoisonError::into_inner).get(&id).cloned()
+        self.peers.read().get(&id).cloned()
     }
 
     /// A retired node's process may live on, as a coordinator only.
     pub(crate) fn coordinators(&self) -> Vec<Arc<Peer>> {
-        self.peers.read().unwrap_or_else(PoisonError::into_inner).values().cloned().collect()
+        self.peers.read().values().cloned().collect()
     }
 
     /// By id, without the retired ones.

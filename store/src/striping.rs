@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
-use std::sync::{Arc, PoisonError};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use facstore_catalog::ObjectRecord;
@@ -11,7 +11,7 @@ use facstore_placement::{manifest_order, place_stripe};
 use futures::future::join_all;
 use futures::stream::{self, FuturesUnordered, StreamExt, TryStreamExt};
 
-use crate::get::split;
+use crate::pieces::split;
 use crate::read::coder;
 use crate::roster::BRIEF_WAIT;
 use crate::roster::Takers;
@@ -32,7 +32,7 @@ impl Store {
             self.recheck_nodes(crate::roster::LAST_WAIT).await;
         }
         let related = self.related.to(record, &self.catalog).await;
-        let mut related = related.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut related = related.lock();
         let mut takers = self.roster.takers();
         for (peer, node) in takers.peers.iter().zip(&mut takers.candidates) {
             node.related_bytes = related.bytes.get(&peer.id).copied().unwrap_or(0);

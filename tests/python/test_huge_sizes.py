@@ -1,5 +1,6 @@
-"""Small inputs that declare huge sizes, against a server that cannot get much memory."""
+"""Small inputs that declare or inflate to huge sizes, against a server with little memory."""
 
+import gzip
 import struct
 
 import pyarrow as pa
@@ -13,7 +14,7 @@ from support import rows
 HUGE = 2**31 - 1
 INT64, DOUBLE, BYTE_ARRAY, FIXED = 2, 5, 6, 7
 PLAIN, RLE, DELTA_LENGTHS, DELTA_STRINGS, KEYS = 0, 3, 6, 7, 8
-SNAPPY, BROTLI = 1, 4
+SNAPPY, GZIP, BROTLI, LZ4 = 1, 2, 4, 5
 
 
 def varint(number):
@@ -88,22 +89,41 @@ def capped(tmp_path, bucket):
         assert server.memory_bytes("VmHWM") < 400e6
 
 
+def check_refusal(server, bucket, path, content, cause):
+    name = path.name
+    path.write_bytes(content)
+    put = server.attempt("put", path, "--table", name)
+    read = f'select max(x) from "{name}" where x is distinct from null'
+    assert cause in (put.stderr or server.refuse("sql", read)), name
+
+    bucket.put(f"{name}/f.parquet", content)
+    create = f"create external table far_{name} stored as parquet location '{bucket.url}/{name}/'"
+    assert cause in server.refuse("sql", f"{create}; select x from far_{name}"), name
+
+
 def test_files_are_refused_in_a_table_and_in_a_cloud(capped, bucket, tmp_path):
     (tmp_path / "honest").write_bytes(file(page(SEVEN)))
     capped.run("put", tmp_path / "honest", "--table", "honest")
     assert rows(capped.query("select * from honest")) == [(7,)]
     for name, (content, cause) in FILES.items():
         assert len(content) < 200
-        (tmp_path / name).write_bytes(content)
-        put = capped.attempt("put", tmp_path / name, "--table", name)
-        read = f'select max(x) from "{name}" where x is distinct from null'
-        assert cause in (put.stderr or capped.refuse("sql", read)), name
+        check_refusal(capped, bucket, tmp_path / name, content, cause)
 
-        bucket.put(f"{name}/f.parquet", content)
-        create = (
-            f"create external table far_{name} stored as parquet location '{bucket.url}/{name}/'"
-        )
-        assert cause in capped.refuse("sql", f"{create}; select x from far_{name}"), name
+
+@pytest.mark.parametrize("codec", [GZIP, BROTLI, LZ4])
+def test_a_page_is_not_inflated_past_its_declared_size(capped, bucket, tmp_path, codec):
+    if codec == GZIP:
+        bomb = gzip.compress(bytes(1 << 20)) * 512
+    else:
+        bomb = pa.Codec({BROTLI: "brotli", LZ4: "lz4"}[codec], 2).compress(bytes(1 << 29), True)
+    # A put decodes floats, and a query reads the other two in different ways.
+    for name, kind, encoding in [
+        ("f", DOUBLE, PLAIN),
+        ("i", INT64, PLAIN),
+        ("s", BYTE_ARRAY, DELTA_STRINGS),
+    ]:
+        content = file(page(bomb, encoding=encoding, size=8), kind, codec=codec)
+        check_refusal(capped, bucket, tmp_path / name, content, "inflates past the 8 bytes")
 
 
 def test_arrow_data_is_refused(capped):

@@ -76,6 +76,8 @@ def test_forced_modes_last_for_their_connection_only(server, connection):
     assert (always["chunks_projected_remotely"], always["chunks_fetched"]) == (12, 0)
     assert rows(query(connection, "show facstore.pushdown")) == [("facstore.pushdown", "never")]
     assert rows(server.query("show facstore.pushdown")) == [("facstore.pushdown", "auto")]
+    for name in ["schema", "SEARCH_PATH"]:
+        assert rows(query(connection, f"show {name}"))[0][1] == "public"
 
 
 @pytest.mark.parametrize("mode", MODES)

@@ -6,7 +6,7 @@ mod objects;
 pub mod protocol;
 mod sql;
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
 
 use arrow_flight::Action;
@@ -14,6 +14,7 @@ use arrow_flight::error::FlightError;
 use arrow_flight::flight_service_client::FlightServiceClient;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use futures::{Stream, StreamExt, TryStreamExt};
+use parking_lot::Mutex;
 use tonic::metadata::AsciiMetadataValue;
 use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint};
 use tonic::{Code, Request, Response, Status};
@@ -158,7 +159,7 @@ impl Client {
 
     fn request<T>(&self, message: T) -> Request<T> {
         let mut request = Request::new(message);
-        if let Some(token) = self.token.lock().unwrap_or_else(PoisonError::into_inner).clone() {
+        if let Some(token) = self.token.lock().clone() {
             request.metadata_mut().insert("authorization", token);
         }
         request
@@ -166,7 +167,7 @@ impl Client {
 
     fn open<T>(&self, response: Response<T>) -> T {
         if let Some(token) = response.metadata().get("authorization") {
-            *self.token.lock().unwrap_or_else(PoisonError::into_inner) = Some(token.clone());
+            *self.token.lock() = Some(token.clone());
         }
         response.into_inner()
     }

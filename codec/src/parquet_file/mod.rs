@@ -1,6 +1,7 @@
 //! What facstore needs to know of a Parquet file, checked once so that queries can rely on it.
 
 mod arrow_types;
+mod inflate;
 mod nan_scan;
 mod page_check;
 mod page_header;
@@ -18,6 +19,7 @@ use parquet::file::reader::ChunkReader;
 use parquet::schema::types::SchemaDescPtr;
 
 pub use arrow_types::fixed_bytes;
+pub use inflate::may_overrun;
 pub use page_check::{LARGE_PAGE_BYTES, decompress_page};
 pub use page_header::{PageHeader, PageKind};
 pub use thrift_check::{check_column_index, check_offset_index};
@@ -79,8 +81,7 @@ impl Footer {
             }
         }
         let nan_chunks = without_panic(|| nan_scan::chunks_with_nan(file, &footer, &is_tame))
-            .map_err(corrupt)?
-            .map_err(corrupt)?;
+            .map_err(corrupt)??;
         Ok((footer, ParquetPart { footer: bytes, nan_chunks, declares_table: false }))
     }
 

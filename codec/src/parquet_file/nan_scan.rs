@@ -9,11 +9,12 @@ use parquet::arrow::ProjectionMask;
 use parquet::arrow::arrow_reader::{
     ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder,
 };
-use parquet::errors::{ParquetError, Result};
+use parquet::errors::Result;
 use parquet::file::reader::{ChunkReader, Length};
 use std::sync::Arc;
 
-use super::Footer;
+use super::page_check::check_inflation;
+use super::{Footer, ParquetError, corrupt};
 
 const BATCH_ROWS: usize = 8192;
 
@@ -23,7 +24,7 @@ pub(super) fn chunks_with_nan(
     file: impl ChunkReader + 'static,
     footer: &Footer,
     is_tame: &[bool],
-) -> Result<Vec<u32>> {
+) -> Result<Vec<u32>, ParquetError> {
     let leaves = footer.metadata.file_metadata().schema_descr();
     let is_float = |&leaf: &usize| {
         footer.schema.field(leaves.get_column_root_idx(leaf)).data_type().is_floating()
@@ -33,7 +34,8 @@ pub(super) fn chunks_with_nan(
         return Ok(Vec::new());
     }
     let options = ArrowReaderOptions::new().with_schema(footer.schema.clone());
-    let metadata = ArrowReaderMetadata::try_new(footer.metadata.clone(), options)?;
+    let metadata =
+        ArrowReaderMetadata::try_new(footer.metadata.clone(), options).map_err(corrupt)?;
     let file = Arc::new(file);
     let mut found = Vec::new();
     for (number, group) in footer.metadata.row_groups().iter().enumerate() {
@@ -43,6 +45,7 @@ pub(super) fn chunks_with_nan(
                 found.push(chunk as u32);
                 continue;
             }
+            check_inflation(&*file, group.column(leaf))?;
             let batches = ParquetRecordBatchReaderBuilder::new_with_metadata(
                 Shared(file.clone()),
                 metadata.clone(),
@@ -50,18 +53,19 @@ pub(super) fn chunks_with_nan(
             .with_row_groups(vec![number])
             .with_projection(ProjectionMask::leaves(leaves, [leaf]))
             .with_batch_size(BATCH_ROWS)
-            .build()?;
+            .build()
+            .map_err(corrupt)?;
             let mut rows = 0;
             let mut has_nan = false;
             for batch in batches {
-                let batch = batch?;
+                let batch = batch.map_err(corrupt)?;
                 rows += batch.num_rows() as i64;
                 has_nan |= holds_nan(batch.column(0));
             }
             if rows != group.num_rows() {
                 let declared = group.num_rows();
                 let cause = format!("row group {number} declares {declared} rows and holds {rows}");
-                return Err(ParquetError::General(cause));
+                return Err(corrupt(cause));
             }
             if has_nan {
                 found.push(chunk as u32);

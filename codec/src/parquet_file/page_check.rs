@@ -2,6 +2,7 @@
 //!
 //! That decoder allocates whatever a page declares, and a failed allocation ends the process.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -13,6 +14,7 @@ use parquet::file::serialized_reader::SerializedPageReader;
 use parquet::schema::types::{ColumnDescPtr, ColumnDescriptor};
 use prost::encoding::decode_varint;
 
+use super::inflate::{inflate, may_overrun};
 use super::{PageHeader, PageKind, ParquetError, chunk_range, corrupt};
 use crate::bit_pack::width_of;
 
@@ -84,12 +86,8 @@ pub(super) fn check_headers(
     let (column, mut rest) = (chunk.column_descr(), chunk_range(chunk));
     let (mut values, mut is_tame) = (0, true);
     while !rest.is_empty() {
-        let left = rest.end - rest.start;
-        let header = HEADER_BYTES.iter().find_map(|most| {
-            PageHeader::parse(&file.get_bytes(rest.start, left.min(*most) as usize).ok()?)
-        });
         // Damage that declares nothing is kept, so that the other columns can be read.
-        let Some(header) = header.filter(|header| header.stored_bytes as u64 <= left) else {
+        let Some(header) = first_header(file, &rest) else {
             return Ok(false);
         };
         header.check(column, chunk.compression_codec())?;
@@ -106,18 +104,52 @@ pub(super) fn check_headers(
     Ok(is_tame)
 }
 
+fn first_header(file: &impl ChunkReader, pages: &Range<u64>) -> Option<PageHeader> {
+    let left = pages.end - pages.start;
+    let header = HEADER_BYTES.iter().find_map(|most| {
+        PageHeader::parse(&file.get_bytes(pages.start, left.min(*most) as usize).ok()?)
+    });
+    header.filter(|header| header.stored_bytes as u64 <= left)
+}
+
+/// For a tame chunk that the library is about to decompress by itself.
+pub(super) fn check_inflation(
+    file: &impl ChunkReader,
+    chunk: &ColumnChunkMetaData,
+) -> Result<(), ParquetError> {
+    let (codec, mut rest) = (chunk.compression_codec(), chunk_range(chunk));
+    while may_overrun(codec)
+        && let Some(header) = first_header(file, &rest)
+    {
+        let stored = file.get_bytes(rest.start, header.stored_bytes).map_err(corrupt)?;
+        decompress_page(stored, chunk.column_descr_ptr(), codec)?;
+        rest.start += header.stored_bytes as u64;
+    }
+    Ok(())
+}
+
 /// The page that `stored` holds, once its header has been checked.
 pub fn decompress_page(
     stored: Bytes,
     column: ColumnDescPtr,
     codec: CompressionCodec,
 ) -> Result<Page, ParquetError> {
-    let alone = ColumnChunkMetaData::builder(column.clone())
-        .set_compression_codec(codec)
-        .set_total_compressed_size(stored.len() as i64)
-        .build();
-    let read = || SerializedPageReader::new(Arc::new(stored), &alone?, 0, None)?.get_next_page();
-    let page = read().map_err(corrupt)?.ok_or_else(|| corrupt("a page is empty"))?;
+    let read = |codec| {
+        let alone = ColumnChunkMetaData::builder(column.clone())
+            .set_compression_codec(codec)
+            .set_total_compressed_size(stored.len() as i64)
+            .build();
+        let pages = SerializedPageReader::new(Arc::new(stored.clone()), &alone?, 0, None);
+        pages?.get_next_page()
+    };
+    let read = |codec| read(codec).map_err(corrupt)?.ok_or_else(|| corrupt("a page is empty"));
+    let mut inflated = None;
+    if may_overrun(codec) {
+        let header = PageHeader::parse(&stored).ok_or_else(|| corrupt("a page has no header"))?;
+        inflated = inflate(read(CompressionCodec::UNCOMPRESSED)?, codec, header.uncompressed_bytes)
+            .map_err(|error| corrupt(format!("a page of column {} {error}", column.path())))?;
+    }
+    let page = inflated.map_or_else(|| read(codec), Ok)?;
     check_lengths(&page, &column).ok_or_else(|| {
         corrupt(format!("a page of column {} declares more lengths than values", column.path()))
     })?;

@@ -5,11 +5,11 @@ use std::sync::Arc;
 use arrow::array::{
     Array, ArrayRef, AsArray, FixedSizeListArray, ListArray, MapArray, StructArray, new_null_array,
 };
-use arrow::compute::{CastOptions, cast_with_options};
 use arrow::datatypes::{DataType, Field, Fields};
 use arrow::error::ArrowError;
 
 use super::match_fields;
+use crate::cast::exact_cast;
 
 /// `array` as `target`, a type that merging widened from the array's own.
 ///
@@ -65,9 +65,4 @@ fn conform_struct(
     });
     let children = children.collect::<Result<_, _>>()?;
     StructArray::try_new_with_length(fields.clone(), children, array.nulls().cloned(), array.len())
-}
-
-/// A value that does not fit is an error, never a NULL.
-pub(crate) fn exact_cast(array: &ArrayRef, target: &DataType) -> Result<ArrayRef, ArrowError> {
-    cast_with_options(array, target, &CastOptions { safe: false, ..CastOptions::default() })
 }

@@ -12,7 +12,6 @@ use arrow::ipc::writer::StreamWriter;
 use parquet::file::statistics::Statistics;
 
 pub use conform::conform;
-pub(crate) use conform::exact_cast;
 
 use crate::parquet_file::{Footer, without_panic};
 use crate::{FormatError, folders};

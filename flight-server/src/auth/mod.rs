@@ -12,12 +12,13 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
 
 use base64::Engine;
 use base64::prelude::{BASE64_STANDARD_NO_PAD, BASE64_URL_SAFE_NO_PAD};
 use facstore_physical::Settings;
+use parking_lot::Mutex;
 use prost::Message;
 use ring::hmac;
 use tonic::Code;
@@ -89,7 +90,7 @@ impl Auth {
             .metadata()
             .ok()
             .map(|about| (about.ino(), about.len(), about.ctime(), about.ctime_nsec()));
-        let (seen, users) = &mut *self.loaded.lock().unwrap_or_else(PoisonError::into_inner);
+        let (seen, users) = &mut *self.loaded.lock();
         if std::mem::replace(seen, stamp) != stamp {
             match Users::read(&self.path) {
                 Ok(read) => *users = Some(Arc::new(read)),

@@ -2,7 +2,7 @@
 
 mod by_keys;
 
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
 use bytes::Bytes;
@@ -14,6 +14,7 @@ use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
 use datafusion_proto::bytes::{physical_plan_from_bytes, physical_plan_to_bytes};
 use facstore_codec::RowMask;
 use facstore_codec::parquet_file::without_panic;
+use parking_lot::Mutex;
 
 use crate::Plan;
 use crate::column::{Rows, Source};
@@ -111,7 +112,7 @@ impl PartitionStream for Once {
     }
 
     fn execute(&self, _: Arc<TaskContext>) -> SendableRecordBatchStream {
-        self.rows.lock().ok().and_then(|mut rows| rows.take()).unwrap_or_else(|| {
+        self.rows.lock().take().unwrap_or_else(|| {
             let spent = async { Err(internal_datafusion_err!("the rows have been taken")) };
             Box::pin(RecordBatchStreamAdapter::new(
                 self.schema.clone(),

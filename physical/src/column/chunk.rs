@@ -4,7 +4,7 @@
 //! small, and only the rows that pass a filter are ever looked up.
 
 use std::ops::Range;
-use std::sync::{Mutex, OnceLock, PoisonError};
+use std::sync::OnceLock;
 
 use arrow::array::ArrayRef;
 use bytes::Bytes;
@@ -13,6 +13,7 @@ use facstore_codec::RowMask;
 use facstore_codec::parquet_file::{
     LARGE_PAGE_BYTES, PageHeader, PageKind, fixed_bytes, without_panic,
 };
+use parking_lot::Mutex;
 
 use super::page::{Keys, PageDecoder, Piece};
 use super::{Column, Pages};
@@ -160,8 +161,7 @@ impl Chunk {
             return internal_err!("a page of keys has no dictionary");
         };
         let decode = || {
-            let stored =
-                std::mem::take(&mut *stored.lock().unwrap_or_else(PoisonError::into_inner));
+            let stored = std::mem::take(&mut *stored.lock());
             guarded(|| self.decoder.dictionary(stored, self.entries()))
         };
         values.get_or_init(decode).as_ref().map_err(|cause| self.failure(cause))
@@ -205,13 +205,12 @@ impl Chunk {
     }
 
     fn piece(&self, number: usize) -> Result<Piece> {
-        let mut state = self.pages[number].state.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut state = self.pages[number].state.lock();
         let stored = match &*state {
             State::Decoded(piece) => return Ok(piece.clone()),
             State::Stored(stored) => stored.clone(),
         };
-        let mut latest =
-            self.latest.as_ref().map(|slot| slot.lock().unwrap_or_else(PoisonError::into_inner));
+        let mut latest = self.latest.as_ref().map(|slot| slot.lock());
         if let Some((_, piece)) =
             latest.as_deref().and_then(Option::as_ref).filter(|l| l.0 == number)
         {

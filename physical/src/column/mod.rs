@@ -36,6 +36,7 @@ const BATCH_BYTES: f64 = (16 << 20) as f64;
 
 /// A column's position in its table's schema.
 pub(crate) type ColumnId = usize;
+pub(crate) type Sources = std::collections::BTreeMap<ColumnId, Source>;
 
 /// What one file's column is, in any row group.
 #[derive(Debug)]

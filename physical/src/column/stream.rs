@@ -7,7 +7,7 @@ use arrow::datatypes::Schema;
 use datafusion::common::{DataFusionError, Result, internal_err};
 use datafusion::execution::memory_pool::MemoryReservation;
 use facstore_codec::parquet_file::{
-    LARGE_PAGE_BYTES, PageHeader, PageKind, decompress_page, without_panic,
+    LARGE_PAGE_BYTES, PageHeader, PageKind, decompress_page, may_overrun, without_panic,
 };
 use facstore_codec::{RowMask, table_schema};
 use parquet::DecodeResult;
@@ -26,7 +26,7 @@ impl Column {
     /// Refuses pages that declare more than they hold, and reserves memory for large ones.
     pub(super) fn admit(&self, pages: &Pages, memory: &MemoryReservation) -> Result<()> {
         let failed = |cause: &dyn std::fmt::Display| self.kind.undecodable(cause);
-        let (mut peak_bytes, mut with_lengths) = (0, Vec::new());
+        let (mut peak_bytes, mut doubtful) = (0, Vec::new());
         for (leaf, descriptor) in self.leaves.iter().zip(self.kind.parquet.columns()) {
             let (mut dictionary, mut largest) = (0, 0);
             for (range, bytes) in pages.iter().filter(|(at, _)| leaf.range.contains(&at.start)) {
@@ -41,7 +41,8 @@ impl Column {
                         _ => &mut largest,
                     };
                     *most = header.peak_bytes(descriptor).max(*most);
-                    with_lengths.extend(header.lists_lengths.then_some((page, descriptor, leaf)));
+                    let is_doubtful = header.lists_lengths || may_overrun(leaf.codec);
+                    doubtful.extend(is_doubtful.then_some((page, descriptor, leaf)));
                 }
                 // The reader goes by the page index, and must meet only the headers seen here.
                 let indexed = leaf.pages.iter().map(|page| page.offset as u64);
@@ -62,7 +63,7 @@ impl Column {
                 ))
             })?;
         }
-        for (page, descriptor, leaf) in with_lengths {
+        for (page, descriptor, leaf) in doubtful {
             without_panic(|| decompress_page(page, descriptor.clone(), leaf.codec))
                 .map_err(|cause| failed(&cause))?
                 .map_err(|error| failed(&error))?;

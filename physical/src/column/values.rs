@@ -1,7 +1,5 @@
 //! A column's values as a sequence of arrays, wherever they come from.
 
-use std::sync::{Mutex, PoisonError};
-
 use arrow::array::{Array, ArrayRef, RecordBatch, RecordBatchOptions, UInt32Array};
 use arrow::compute::take;
 use arrow::datatypes::SchemaRef;
@@ -9,6 +7,7 @@ use datafusion::common::{Result, exec_err};
 use datafusion::execution::SendableRecordBatchStream;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use facstore_codec::parquet_file::fixed_bytes;
+use parking_lot::Mutex;
 
 use super::{MAX_BATCH_ROWS, batch_rows};
 
@@ -25,7 +24,7 @@ impl Values {
 
     /// Keeps `guard` for as long as the values last.
     pub(crate) fn holding(self, guard: impl Send + 'static) -> Self {
-        let arrays = self.arrays.into_inner().unwrap_or_else(PoisonError::into_inner);
+        let arrays = self.arrays.into_inner();
         let guarded = arrays.inspect(move |_| {
             let _held = &guard;
         });
@@ -63,7 +62,7 @@ impl Values {
     /// Running out is an error: a short column must never pass for a short table.
     fn peek(&mut self) -> Result<&ArrayRef> {
         while self.current.as_ref().is_none_or(|array| array.is_empty()) {
-            match self.arrays.get_mut().unwrap_or_else(PoisonError::into_inner).next() {
+            match self.arrays.get_mut().next() {
                 Some(array) => self.current = Some(array?),
                 None => return exec_err!("a column chunk holds fewer rows than its footer says"),
             }

@@ -9,8 +9,8 @@ use datafusion::common::{Result, ScalarValue};
 use facstore_catalog::Table;
 use futures::TryStreamExt;
 
-use super::reader::Reader;
 use crate::column::ColumnId;
+use crate::scan::Reader;
 
 const SAMPLE_ROWS: usize = 32_768;
 const SAMPLED_OBJECTS: usize = 256;
@@ -22,16 +22,6 @@ const LEAST_BUCKET_ROWS: u64 = 256;
 /// The most slices that a partition can be read in.
 const RANGES_PER_PARTITION: usize = 8;
 const MAX_CUT_BYTES: usize = 64;
-
-pub(super) fn can_be_cut(data_type: &DataType) -> bool {
-    use DataType::*;
-    match data_type {
-        Interval(_) | FixedSizeBinary(_) => false,
-        other => {
-            other.is_primitive() || other.is_string() || other.is_binary() || *other == Boolean
-        }
-    }
-}
 
 /// The cuts, and how many partitions they make for a copy on so many nodes.
 pub(super) async fn draw(

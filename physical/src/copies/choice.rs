@@ -6,9 +6,8 @@ use std::sync::Arc;
 use datafusion::common::Result;
 use facstore_catalog::Table;
 
-use super::axis::Axis;
-use super::lineage::Lineage;
 use crate::filter::Filter;
+use crate::lineage::{Axis, Lineage};
 use crate::options::Mode;
 use crate::scan::{RowGroup, ScanExec, ScanRequest};
 

@@ -6,11 +6,11 @@ use datafusion::common::{Result, plan_datafusion_err, plan_err};
 use facstore_catalog::{CatalogError, Dimension, Table, TableName, spelling};
 use facstore_store::{Pin, Store};
 
-use super::axis::Axis;
-use super::boundaries::{can_be_cut, draw};
-use super::reader::Reader;
+use super::boundaries::draw;
 use crate::column::ColumnId;
 use crate::external;
+use crate::lineage::{Axis, can_be_cut};
+use crate::scan::Reader;
 
 const MAX_DIMENSIONS: usize = 3;
 
@@ -33,7 +33,9 @@ pub(super) async fn open(store: &Store, typed: &TableName) -> Result<(Arc<Table>
     let names = store.catalog().names().await.map_err(external)?;
     let name = names.resolve(typed.schema(), typed.name()).map_err(external)?;
     match store.open_table(&name).await.map_err(external)? {
-        Some((table, _)) if table.location.is_some() => Err(external(CatalogError::External(name))),
+        Some((table, _)) if table.location.is_some() => {
+            Err(external(CatalogError::External(name.to_string())))
+        }
         Some(opened) => Ok(opened),
         None => Err(external(CatalogError::Missing(format!("table {name}")))),
     }

@@ -3,26 +3,16 @@
 //! A copy of a super-extent has an extent for each partition of its dimension. An extent is a
 //! Parquet object with a bucket for each partition of the next dimension, and a bucket is whole row
 //! groups, sorted by the extent's own dimension.
-//!
-//! This module and the scan use each other: a scan that meets a lost extent has its rows scanned here.
 
-mod axis;
 mod boundaries;
 mod choice;
 mod design;
-mod lineage;
 mod optimize;
-mod reader;
 mod rebuild;
-mod suggest;
 mod writer;
 
-pub(crate) use axis::Interval;
 pub(crate) use choice::{cheapest, cost, on_copy};
 pub use design::Wanted;
-pub(crate) use lineage::{Lineage, WireLineage};
 pub(crate) use optimize::optimize;
 pub use optimize::{Aim, Optimize, Optimized};
-pub(crate) use rebuild::{rebuild, substitute};
-pub use suggest::Suggestion;
-pub(crate) use suggest::{Uses, suggest};
+pub(crate) use rebuild::rebuild;

@@ -12,14 +12,14 @@ use facstore_catalog::{
 use facstore_codec::ObjectId;
 use facstore_store::{Progress, Store};
 
-use super::axis::Axis;
 use super::design::{self, Wanted};
-use super::reader::Reader;
 use super::rebuild::rebuild;
 use super::writer::write_copy;
 use crate::context::Context;
 use crate::external;
+use crate::lineage::Axis;
 use crate::parquet_writer::columns_of;
+use crate::scan::Reader;
 
 const SUPER_EXTENT_BYTES: u64 = 1 << 30;
 /// Keeps a super-extent's record small.

@@ -14,10 +14,10 @@ use parquet::arrow::{ArrowSchemaConverter, ArrowWriter};
 use parquet::basic::{Encoding, Type};
 use parquet::file::properties::{EnabledStatistics, WriterProperties};
 
-use super::axis::Axis;
-use super::reader::Reader;
 use crate::external;
+use crate::lineage::Axis;
 use crate::parquet_writer::{fitted, properties};
+use crate::scan::Reader;
 
 /// A filter or a slice reads the pages that it wants of each bucket, so they are small.
 const PAGE_ROWS: usize = 1024;

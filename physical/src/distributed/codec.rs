@@ -15,11 +15,11 @@ use prost::Message;
 use super::Plan;
 use crate::aggregate::Aggregate;
 use crate::context::Shared;
-use crate::copies::{Lineage, WireLineage};
+use crate::counters::QueryId;
 use crate::filter::{Filter, WireFilter};
+use crate::lineage::{Lineage, WireLineage};
 use crate::malformed;
 use crate::options::{Mode, Options};
-use crate::query_log::QueryId;
 use crate::scan::{Grouping, RowGroup, Scan, ScanExec, ScanRequest};
 
 pub(super) const MAX_PARTITIONS: u32 = 4096;

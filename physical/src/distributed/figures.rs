@@ -10,8 +10,8 @@ use datafusion_distributed::{
 };
 
 use super::Plan;
+use crate::counters::Counter;
 use crate::query_log::Query;
-use crate::scan::Counter;
 
 const METRICS_WAIT: Duration = Duration::from_secs(1);
 

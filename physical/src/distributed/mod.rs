@@ -26,12 +26,11 @@ use datafusion_distributed::{
 };
 use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
 
-use crate::Plan;
 use crate::context::{Context, Shared};
+use crate::counters::Counter;
 use crate::options::{Mode, Options};
 use crate::planning::{self, physical_plan};
-use crate::rules;
-use crate::scan::Counter;
+use crate::{Plan, rules};
 use choice::Choice;
 use codec::ScanCodec;
 use network::Network;

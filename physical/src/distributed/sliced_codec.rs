@@ -13,7 +13,7 @@ use prost::Message;
 
 use super::Plan;
 use super::codec::{MAX_PARTITIONS, ScanCodec};
-use crate::copies::Interval;
+use crate::lineage::Interval;
 use crate::malformed;
 use crate::slices::{Slice, SlicedExec};
 

@@ -13,9 +13,8 @@ use datafusion::common::{Result, exec_datafusion_err};
 use facstore_codec::RowMask;
 
 use super::{Filter, Hint};
-use crate::column::{ColumnId, SPARSE, Source, Values, Verdicts};
+use crate::column::{ColumnId, SPARSE, Source, Sources, Values, Verdicts};
 use crate::formula::Formula;
-use crate::load::Sources;
 
 /// Short, since it is run before anything is known of the parts, and may already meet a limit.
 const FIRST_WINDOW_ROWS: usize = 4 << 10;

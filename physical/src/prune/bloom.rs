@@ -12,8 +12,8 @@ use twox_hash::XxHash64;
 
 use super::MAX_LISTED_VALUES;
 use crate::column::ColumnId;
+use crate::file::File;
 use crate::formula::Formula;
-use crate::scan::File;
 
 const BLOCK_BYTES: u64 = 32;
 const MAX_HEADER_BYTES: u64 = 20;

@@ -16,8 +16,8 @@ use parquet::basic::{ColumnOrder, SortOrder, Type as PhysicalType};
 use parquet::file::page_index::offset_index::OffsetIndexMetaData;
 
 use crate::column::page_rows;
+use crate::file::{File, FileColumn, PageIndex};
 use crate::formula::Formula;
-use crate::scan::{File, FileColumn, PageIndex};
 
 /// A test's columns over the row groups of a file, or over the pages of a chunk.
 pub(super) struct Containers<'a> {

@@ -20,9 +20,9 @@ use facstore_store::{Store, Traffic};
 use futures::future::try_join_all;
 
 use crate::column::{ColumnId, page_rows};
+use crate::file::{File, PageIndex};
 use crate::filter::Filter;
 use crate::formula::Formula;
-use crate::scan::{File, PageIndex};
 use bloom::Lookup;
 use bounds::Containers;
 pub(crate) use bounds::chunk_bounds;

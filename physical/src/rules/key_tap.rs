@@ -1,7 +1,7 @@
 //! Notes the join keys in an operator's output as it passes.
 
 use std::fmt;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 use std::task::Poll;
 
 use arrow::array::RecordBatch;
@@ -17,6 +17,7 @@ use datafusion::physical_plan::{
 };
 use facstore_codec::KeySet;
 use futures::{StreamExt, stream};
+use parking_lot::Mutex;
 
 use super::{Plan, with_children};
 use crate::formula::Expr;
@@ -62,7 +63,7 @@ impl KeyTapExec {
             KeySet::codes(&key.evaluate(batch).ok()?.into_array(batch.num_rows()).ok()?)
         };
         let codes: Vec<_> = self.keys.iter().map(codes).collect::<Option<_>>()?;
-        let mut seen = self.seen.lock().ok()?;
+        let mut seen = self.seen.lock();
         let seen = seen.as_mut()?;
         let register = || MemoryConsumer::new("join keys").register(context.memory_pool());
         for (all, more) in seen.codes.iter_mut().zip(codes) {
@@ -73,7 +74,7 @@ impl KeyTapExec {
     }
 
     fn end(&self, partition: usize) {
-        let mut seen = self.seen.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut seen = self.seen.lock();
         seen.iter_mut().for_each(|seen| seen.has_ended[partition] = true);
         if let Some(seen) = seen.take_if(|seen| !seen.has_ended.contains(&false)) {
             for ((_, slot), codes) in self.keys.iter().zip(&seen.codes) {
@@ -137,7 +138,7 @@ impl ExecutionPlan for KeyTapExec {
             match &next {
                 None => tap.end(partition),
                 Some(Ok(batch)) if tap.note(batch, &context).is_some() => {}
-                Some(_) => *tap.seen.lock().unwrap_or_else(PoisonError::into_inner) = None,
+                Some(_) => *tap.seen.lock() = None,
             }
             Poll::Ready(next)
         });

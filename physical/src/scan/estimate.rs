@@ -10,8 +10,9 @@ use datafusion::physical_expr::expressions::{
     BinaryExpr, Column, InListExpr, IsNotNullExpr, IsNullExpr, LikeExpr, Literal, NotExpr,
 };
 
-use super::{File, RowGroup};
+use super::RowGroup;
 use crate::column::{ColumnId, dictionary_entries, is_whole_number, number_range};
+use crate::file::File;
 use crate::filter::Filter;
 use crate::formula::Expr;
 

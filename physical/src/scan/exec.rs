@@ -19,11 +19,12 @@ use datafusion::physical_plan::{
 };
 use facstore_codec::NodeId;
 
+use super::Scan;
 use super::estimate::Estimate;
 use super::output::Output;
-use super::trace::Tracer;
-use super::{Counter, Counters, File, Scan};
 use crate::column::{ColumnId, RowBytes};
+use crate::counters::{Counter, Counters};
+use crate::file::File;
 use crate::filter::Filter;
 use crate::formula::Expr;
 use crate::query_log::Query;
@@ -121,7 +122,7 @@ impl ScanExec {
     /// For the one that a plan is to run, of those that were considered.
     pub(crate) fn count_towards(&self, query: &Query) {
         if query.is_traced.load(Ordering::Relaxed) {
-            self.scan.counters.tracer.get_or_init(|| Tracer::new(self));
+            self.scan.counters.tracer.get_or_init(|| self.tracer());
         }
         query.add_scan(self.scan.counters.clone());
     }

@@ -1,6 +1,6 @@
 //! Filters that joins and top-k sorts hand down while the query runs.
 
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::sync::{Arc, OnceLock};
 
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::expressions::BinaryExpr;
@@ -9,9 +9,11 @@ use datafusion::physical_expr_common::physical_expr::{
     snapshot_generation, snapshot_physical_expr,
 };
 use facstore_codec::KeySet;
+use parking_lot::Mutex;
 
-use super::{File, Scan};
+use super::Scan;
 use crate::column::ColumnId;
+use crate::file::File;
 use crate::filter::{Filter, Hint};
 use crate::formula::{Expr, Formula};
 use crate::prune::{Pruner, chunk_bounds};
@@ -101,7 +103,7 @@ impl Hints {
 impl Threshold {
     fn bound(&self, scan: &Scan) -> Option<Bound> {
         let generation = snapshot_generation(&self.expr);
-        let mut latest = self.latest.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut latest = self.latest.lock();
         let make = || {
             let expr = snapshot_physical_expr(self.expr.clone()).ok()?;
             let (table, options) = (&scan.request.table_schema, &scan.request.options);

@@ -1,18 +1,17 @@
 //! The scan: prune, filter on the nodes, merge their bitmaps, then project or fetch each chunk.
 //! Or aggregate each row group where most of it lies.
 
-mod counters;
 mod estimate;
 mod exec;
-mod file;
-mod footers;
 mod hints;
-mod origin;
 mod output;
 mod pace;
 mod prefetch;
+mod reader;
 mod row_group;
+mod row_number;
 mod sites;
+mod substitute;
 mod trace;
 
 use std::collections::BTreeSet;
@@ -24,22 +23,21 @@ use facstore_catalog::ObjectRecord;
 use facstore_store::{Object, Pin, Reading};
 use tokio::sync::OnceCell;
 
-pub(crate) use counters::{Counter, Counters};
 pub(crate) use exec::{RowGroup, ScanExec};
-pub(crate) use file::{File, FileColumn};
-pub(crate) use footers::{Footers, PageIndex};
 pub(crate) use hints::{KeySlot, Offer};
-pub(crate) use origin::Origin;
 pub(crate) use output::Grouping;
+pub(crate) use reader::Reader;
+pub(crate) use row_number::{ROW_NUMBER, with_row_number};
 pub(crate) use sites::largest_share;
-pub use trace::{Fate, RowGroupTrace, ScanTrace};
+pub(crate) use substitute::locate;
 
-use crate::cloud::CloudFile;
 use crate::column::ColumnId;
 use crate::context::Shared;
-use crate::copies::Lineage;
+use crate::counters::Counters;
 use crate::external;
+use crate::file::{CloudFile, File, Origin};
 use crate::filter::Filter;
+use crate::lineage::Lineage;
 use crate::options::Options;
 use crate::prune::Pruner;
 use crate::top::Top;

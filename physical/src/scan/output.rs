@@ -1,8 +1,8 @@
 //! One partition of a scan: its row groups, worked on ahead and given out in order.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, PoisonError};
 use std::task::Poll;
 
 use arrow::array::RecordBatch;
@@ -14,13 +14,15 @@ use datafusion::physical_plan::metrics::BaselineMetrics;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use facstore_store::StoreError;
 use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
+use parking_lot::Mutex;
 
 use super::pace::paced;
 use super::prefetch::HeadStart;
 use super::row_group::RowGroupScan;
-use super::{Origin, RowGroup, Scan, ScanExec};
+use super::substitute::substitute;
+use super::{RowGroup, Scan, ScanExec};
 use crate::aggregate::Aggregate;
-use crate::copies::substitute;
+use crate::file::Origin;
 use crate::joined;
 
 /// Row groups in progress over all partitions, fewer if they would hold more than the bytes.
@@ -98,7 +100,7 @@ impl Output {
     pub(super) fn into_stream(self, metrics: BaselineMetrics) -> SendableRecordBatchStream {
         let (schema, limit) = (self.scan.output_schema(), self.scan.request.limit);
         let mut head_start = self.scan.reads_ahead().then(|| {
-            let waiting = self.waiting.lock().unwrap_or_else(PoisonError::into_inner);
+            let waiting = self.waiting.lock();
             let first = waiting.iter().take(self.look_ahead).copied().collect();
             SpawnedTask::spawn(self.head_start.clone().run(
                 self.scan.clone(),
@@ -143,7 +145,7 @@ impl Output {
         let (waiting, reduces) = (self.waiting.clone(), grouping.clone().map(|g| g.reduces));
         let next = move || {
             let goes_on = reduces.as_ref().is_none_or(|reduces| reduces.load(Ordering::Relaxed));
-            goes_on.then(|| waiting.lock().unwrap_or_else(PoisonError::into_inner).pop_front())?
+            goes_on.then(|| waiting.lock().pop_front())?
         };
         let (look_ahead, alone) = (self.look_ahead, usize::from(self.starts_slowly));
         let is_in_cloud = self.scan.is_in_cloud();

@@ -5,13 +5,14 @@
 //! join's probe side is read while its build side leaves the link room.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use datafusion::common::Result;
 use datafusion::common::runtime::SpawnedTask;
 use datafusion::execution::memory_pool::MemoryReservation;
+use parking_lot::Mutex;
 
 use super::row_group::RowGroupScan;
 use super::{RowGroup, Scan};
@@ -79,7 +80,7 @@ impl HeadStart {
         joined(reading).await.unwrap_or_default()
     }
 
-    fn started(&self) -> std::sync::MutexGuard<'_, Started> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    fn started(&self) -> parking_lot::MutexGuard<'_, Started> {
+        self.0.lock()
     }
 }

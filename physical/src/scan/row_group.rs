@@ -4,8 +4,8 @@
 //! pages, by the same code, so every route gives the same rows.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use arrow::array::{ArrayRef, RecordBatch, UInt64Array};
 use datafusion::common::Result;
@@ -14,9 +14,12 @@ use datafusion::execution::memory_pool::MemoryReservation;
 use facstore_codec::{NodeId, RowMask};
 use futures::future::{join_all, try_join_all};
 use futures::stream::{self, BoxStream, StreamExt};
+use parking_lot::{Mutex, MutexGuard};
 
-use super::{Counter, Fate, File, Grouping, RowGroup, Scan};
+use super::{Grouping, RowGroup, Scan};
 use crate::column::{Column, ColumnId, MAX_BATCH_ROWS, Rows, Source, Values};
+use crate::counters::{Counter, Fate};
+use crate::file::File;
 use crate::filter::Filter;
 use crate::load::{Loaded, Loader, Site};
 use crate::malformed;
@@ -65,7 +68,7 @@ impl<'a> RowGroupScan<'a> {
     }
 
     pub(super) fn given_up(&self) -> MutexGuard<'_, BTreeSet<NodeId>> {
-        self.given_up.lock().unwrap_or_else(PoisonError::into_inner)
+        self.given_up.lock()
     }
 
     pub(super) async fn rows(mut self) -> Result<Rows> {

@@ -7,8 +7,8 @@ use facstore_codec::{NodeId, RowMask};
 use facstore_placement::Terms;
 
 use super::row_group::RowGroupScan;
-use super::{Counter, Fate};
 use crate::column::{Column, ColumnId, Place};
+use crate::counters::{Counter, Fate};
 use crate::filter::Filter;
 use crate::load::Site;
 use crate::options::Mode;

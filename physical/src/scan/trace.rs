@@ -1,58 +1,18 @@
-//! What became of each chunk of a scan, for a caller who has asked to see that.
+//! Laying out a scan's chunks for its trace.
 
 use std::collections::{HashMap, HashSet};
-use std::sync::Mutex;
 
-use facstore_codec::ObjectId;
 use facstore_codec::parquet_file::chunk_range;
 
 use super::ScanExec;
-use crate::column::Column;
+use crate::counters::{Fate, RowGroupTrace, ScanTrace, Tracer};
 
 /// Of one scan. A picture of more shows nothing.
 const MAX_CHUNKS: usize = 10_000;
 
-/// Where several things happen to a chunk, the later kind is the one that is shown.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Fate {
-    /// The scan had enough before it, or a stage on another node read it.
-    Unseen,
-    Pruned,
-    Cached,
-    Filtered,
-    Projected,
-    Aggregated,
-    Fetched,
-}
-
-#[derive(Clone, Debug)]
-pub struct ScanTrace {
-    pub label: String,
-    /// The chunks of the scan's columns, pruned or not.
-    pub stored_bytes: u64,
-    pub columns: Vec<String>,
-    /// The first of them, pruned or not.
-    pub row_groups: Vec<RowGroupTrace>,
-    pub row_groups_left_out: usize,
-}
-
-#[derive(Clone, Debug)]
-pub struct RowGroupTrace {
-    pub path: String,
-    pub number: usize,
-    /// For each column that the file has, its bytes and their fate.
-    pub chunks: Vec<Option<(u64, Fate)>>,
-}
-
-/// The row group and column in a trace, by object and first offset.
-type Places = HashMap<(ObjectId, u64), (usize, usize)>;
-
-#[derive(Debug)]
-pub(crate) struct Tracer(Mutex<Option<(ScanTrace, Places)>>);
-
-impl Tracer {
-    pub(super) fn new(exec: &ScanExec) -> Self {
-        let (request, files) = (&exec.scan.request, exec.scan.planned_files());
+impl ScanExec {
+    pub(super) fn tracer(&self) -> Tracer {
+        let (request, files) = (&self.scan.request, self.scan.planned_files());
         let mut ids: Vec<_> = files.iter().flat_map(|file| file.columns.keys().copied()).collect();
         ids.sort_unstable();
         ids.dedup();
@@ -64,7 +24,7 @@ impl Tracer {
             row_groups_left_out: 0,
         };
         let left: HashSet<_> =
-            exec.row_groups.iter().map(|group| (group.file, group.number)).collect();
+            self.row_groups.iter().map(|group| (group.file, group.number)).collect();
         let mut places = HashMap::new();
         for (at, file) in files.iter().enumerate() {
             for number in 0..file.row_groups().len() {
@@ -93,20 +53,6 @@ impl Tracer {
                 });
             }
         }
-        Self(Some((trace, places)).into())
-    }
-
-    pub(super) fn note(&self, object: ObjectId, column: &Column, fate: Fate) {
-        if let Ok(Some((trace, places))) = self.0.lock().as_deref_mut()
-            && let Some(leaf) = column.leaves.first()
-            && let Some(&(row_group, column)) = places.get(&(object, leaf.range.start))
-            && let Some((_, so_far)) = &mut trace.row_groups[row_group].chunks[column]
-        {
-            *so_far = fate.max(*so_far);
-        }
-    }
-
-    pub(crate) fn take(&self) -> Option<ScanTrace> {
-        Some(self.0.lock().ok()?.take()?.0)
+        Tracer::new(trace, places)
     }
 }

@@ -19,12 +19,13 @@ use facstore_codec::NodeId;
 use futures::stream::{self, StreamExt, TryStreamExt};
 
 use super::Plan;
-use crate::copies::Interval;
+use crate::counters::{Counter, Counters};
 use crate::filter::Filter;
 use crate::formula::Expr;
 use crate::hashing::{HASHED_ROW_BYTES, hashed_rows};
+use crate::lineage::Interval;
 use crate::malformed;
-use crate::scan::{Counter, Counters, ScanExec};
+use crate::scan::ScanExec;
 
 /// Of the queries' memory, for the hash tables of the slices that run at once.
 const MEMORY_PARTS: usize = 4;

@@ -24,12 +24,11 @@ use futures::future::{BoxFuture, FutureExt};
 use alignment::{Alignment, alignments, note_joins};
 pub(crate) use exec::{Slice, SlicedExec};
 
-use crate::Plan;
 use crate::copies::{cheapest, cost, on_copy};
 use crate::options::{Mode, Options};
-use crate::rules;
 use crate::scan::ScanExec;
 use crate::table::StoredTable;
+use crate::{Plan, rules};
 
 /// How many times more the scans may read than they would with a free choice of copy.
 const TOLERATED_DETOUR: f64 = 2.0;

@@ -69,7 +69,8 @@ pub(crate) async fn plan(
         };
         return Ok(Planned { state, plan, kind });
     }
-    let statement = parse::one_statement(tokens, &state)?;
+    let mut statement = parse::one_statement(tokens, &state)?;
+    show_by_full_name(&mut statement);
     let if_not_exists = create_view(&statement).is_some_and(|view| view.if_not_exists);
     let plan = to_plan(context, statement, &mut state).await?;
     let changed = |name: &str, value: Option<&String>| {
@@ -123,6 +124,17 @@ async fn to_plan(
     spelling::respell(&mut statement, &mut tables)?;
     state.register_catalog_list(tables.into_catalogs());
     state.statement_to_plan(statement).await
+}
+
+/// DataFusion knows none of the short names that SET takes.
+fn show_by_full_name(statement: &mut Parsed) {
+    if let Parsed::Statement(statement) = statement
+        && let ast::Statement::ShowVariable { variable } = statement.as_mut()
+        && let [name] = &variable[..]
+        && Settings::full_name(&name.value.to_lowercase()) == SCHEMA
+    {
+        *variable = SCHEMA.split('.').map(ast::Ident::new).collect();
+    }
 }
 
 fn create_view(statement: &Parsed) -> Option<&ast::CreateView> {

@@ -21,9 +21,9 @@ use facstore_store::{ChunkPlace, NodeHealth, Workload};
 use columns::Columns;
 
 use crate::context::Context;
+use crate::counters::Counter;
 use crate::external;
 use crate::query_log::QueryInfo;
-use crate::scan::Counter;
 
 pub(crate) const SCHEMA_NAME: &str = "system";
 const OBJECTS_AT_ONCE: usize = 256;

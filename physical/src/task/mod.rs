@@ -19,8 +19,8 @@ pub(crate) use service::Tasks;
 
 use crate::aggregate::Aggregate;
 use crate::column::{COLUMN_OVERHEAD_BYTES, Column, ColumnId, Source, Values};
+use crate::counters::QueryId;
 use crate::filter::Filter;
-use crate::query_log::QueryId;
 use crate::top::Top;
 
 /// More than this is fetched compressed, whatever the pushdown mode.
@@ -58,7 +58,7 @@ pub(crate) enum Goal {
 
 /// What running a task gives, with nothing copied out of the chunks yet.
 #[derive(Debug, Default)]
-pub(crate) struct Outcome {
+pub(crate) struct Findings {
     /// For each filter if the goal is bitmaps, else the one of the rows that passed.
     bitmaps: Vec<RowMask>,
     sends_bitmaps: bool,
@@ -67,7 +67,7 @@ pub(crate) struct Outcome {
     groups: Vec<RecordBatch>,
 }
 
-/// An outcome as the coordinator has it.
+/// The findings as the coordinator has them.
 #[derive(Default)]
 pub(crate) struct Answer {
     pub(crate) bitmaps: Vec<RowMask>,
@@ -93,7 +93,7 @@ impl Task {
     }
 
     /// About what the task and its outcome would take on the wire, for a node in this process.
-    pub(crate) fn exchanged_bytes(&self, outcome: Option<&Outcome>) -> u64 {
+    pub(crate) fn exchanged_bytes(&self, outcome: Option<&Findings>) -> u64 {
         let plan =
             if let Goal::Groups(aggregate) = &self.goal { aggregate.encoded.len() } else { 0 };
         let asked = self.columns.len() as u64 * COLUMN_OVERHEAD_BYTES
@@ -113,7 +113,7 @@ impl Task {
     }
 }
 
-impl Outcome {
+impl Findings {
     fn count(&self) -> usize {
         self.bitmaps.first().map_or(0, RowMask::count)
     }

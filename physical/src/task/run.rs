@@ -7,17 +7,17 @@ use facstore_codec::RowMask;
 use futures::TryStreamExt;
 
 use super::values_wire::sent_bytes;
-use super::{Goal, MAX_ANSWER_BYTES, Outcome, Task};
+use super::{Findings, Goal, MAX_ANSWER_BYTES, Task};
 use crate::aggregate::Aggregate;
-use crate::column::{Column, ColumnId, Source};
+use crate::column::{Column, ColumnId, Source, Sources};
 use crate::filter::Pass;
-use crate::load::{Loader, Site, Sources};
+use crate::load::{Loader, Site};
 use crate::top::Top;
 
 impl Task {
     /// `None` says that fetching the chunks is quicker than any answer. The coordinator's own
     /// site never says so, and leaves no output out.
-    pub(crate) async fn run(&self, loader: &Loader<'_>, site: Site) -> Result<Option<Outcome>> {
+    pub(crate) async fn run(&self, loader: &Loader<'_>, site: Site) -> Result<Option<Findings>> {
         let run = Run { task: self, loader, site, filtered: self.filtered() };
         let sources = run.load(run.filtered.iter().copied(), &self.rows).await?;
         match &self.goal {
@@ -26,7 +26,7 @@ impl Task {
                 for filter in &self.filters {
                     bitmaps.push(Pass::new(filter, &sources, &self.rows).run(usize::MAX).await?);
                 }
-                Ok(Some(Outcome { bitmaps, sends_bitmaps: true, ..Outcome::default() }))
+                Ok(Some(Findings { bitmaps, sends_bitmaps: true, ..Findings::default() }))
             }
             Goal::Values { limit, top, with_bitmap } => {
                 match run.select(&sources, *limit, top.as_ref()).await? {
@@ -104,10 +104,10 @@ impl Run<'_> {
         self.filtered.contains(&id) || self.loader.is_cached(column)
     }
 
-    async fn project(&self, rows: RowMask, with_bitmap: bool) -> Result<Option<Outcome>> {
+    async fn project(&self, rows: RowMask, with_bitmap: bool) -> Result<Option<Findings>> {
         let task = self.task;
         if rows.count() == 0 {
-            return Ok(Some(Outcome::default()));
+            return Ok(Some(Findings::default()));
         }
         // Leaving a column out costs a bitmap too, which can outweigh a small chunk's loss.
         let is_first_bitmap = !with_bitmap && !self.filtered.is_empty();
@@ -138,10 +138,10 @@ impl Run<'_> {
         }
         let sends_bitmaps =
             with_bitmap || (!self.filtered.is_empty() && task.outputs.iter().any(is_left_out));
-        Ok(Some(Outcome { bitmaps: vec![rows], sends_bitmaps, sources, groups: Vec::new() }))
+        Ok(Some(Findings { bitmaps: vec![rows], sends_bitmaps, sources, groups: Vec::new() }))
     }
 
-    async fn aggregate(&self, aggregate: &Aggregate, rows: RowMask) -> Result<Option<Outcome>> {
+    async fn aggregate(&self, aggregate: &Aggregate, rows: RowMask) -> Result<Option<Findings>> {
         let mut groups = Vec::new();
         if rows.count() > 0 {
             let sources = self.load(self.task.outputs.iter().copied(), &rows).await?;
@@ -157,7 +157,7 @@ impl Run<'_> {
                 groups.push(batch);
             }
         }
-        Ok(Some(Outcome { bitmaps: vec![rows], groups, ..Outcome::default() }))
+        Ok(Some(Findings { bitmaps: vec![rows], groups, ..Findings::default() }))
     }
 
     /// A column that the task does not describe is one that the loader was given beforehand.

@@ -1,20 +1,20 @@
 //! A node's side of a scan: the tasks that peers send.
 
-use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use datafusion::common::Result;
 use datafusion::execution::memory_pool::MemoryConsumer;
 use moka::sync::Cache;
+use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
 use super::{Goal, Task, wire};
 use crate::backlog::CORES;
 use crate::column::{ColumnId, Source};
 use crate::context::Shared;
+use crate::counters::Counters;
 use crate::load::Loader;
-use crate::scan::Counters;
 
 /// More than one, since a task may be waiting for its disk or a peer.
 const TASKS_PER_CORE: usize = 3;

@@ -15,14 +15,13 @@ use prost::Message;
 
 use super::column_wire::WireColumn;
 use super::values_wire::WireValues;
-use super::{Answer, Goal, MAX_ANSWER_BYTES, Outcome, Task};
+use super::{Answer, Findings, Goal, MAX_ANSWER_BYTES, Task};
 use crate::aggregate::Aggregate;
 use crate::column::ColumnId;
+use crate::counters::{Counter, Counters, QueryId};
 use crate::filter::{Filter, WireFilter};
 use crate::formula::{Formula, WireFormula};
 use crate::malformed;
-use crate::query_log::QueryId;
-use crate::scan::{Counter, Counters};
 use crate::top::{MAX_TOP_ROWS, Top};
 
 #[derive(Message)]
@@ -208,7 +207,7 @@ impl WireTop {
 
 /// `None` declines the task.
 pub(super) fn encode_outcome(
-    outcome: Option<Outcome>,
+    outcome: Option<Findings>,
     task: &Task,
     did: &Counters,
 ) -> Result<Bytes> {

@@ -116,7 +116,7 @@ async fn once(
         return plan_err!("{} is not a table that can be changed", dml.table_name);
     };
     if table.snapshot.location.is_some() {
-        return Err(external(CatalogError::External(table.snapshot.name.clone())));
+        return Err(external(CatalogError::External(table.snapshot.name.to_string())));
     }
     let input = Arc::unwrap_or_clone(dml.input);
     match dml.op {

@@ -21,7 +21,8 @@ use super::folders::folders_of;
 use crate::column::ColumnId;
 use crate::parquet_writer::{columns_of, fitted};
 use crate::planning::start;
-use crate::table::{ROW_NUMBER, StoredTable};
+use crate::scan::ROW_NUMBER;
+use crate::table::StoredTable;
 
 /// `input` is DataFusion's plan for the rows to delete, or for their new values.
 pub(super) async fn change_rows(

@@ -1,7 +1,7 @@
 //! Which blocks to move, in three steps: level the nodes' bytes, take the single moves that pay
 //! (EC-Store), then solve for the placement of what is scanned together (PODP).
 
-mod layout;
+mod arrangement;
 mod level;
 mod partition;
 mod search;
@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use rand::prelude::*;
 
-use layout::Layout;
+use arrangement::Arrangement;
 use usage::Usage;
 
 /// Of the requests. The rest are kept from the planner, and judge its plan.
@@ -107,7 +107,7 @@ pub struct Figures {
 }
 
 #[derive(Clone, Debug)]
-pub struct Plan {
+pub struct Proposal {
     /// By stripe. One stripe's moves keep its rules only if they are made together, and do so
     /// whatever becomes of the other stripes'.
     pub moves: Vec<Move>,
@@ -116,16 +116,16 @@ pub struct Plan {
 }
 
 impl Cluster {
-    pub fn plan(&self, requests: &[Request], effort: Effort, seed: u64) -> Plan {
+    pub fn plan(&self, requests: &[Request], effort: Effort, seed: u64) -> Proposal {
         let mut random = StdRng::seed_from_u64(seed);
-        let start = Layout::new(self);
+        let start = Arrangement::new(self);
         let levelled = level::level(&start, &mut random);
         let (planned, judging) = split(requests, &mut random);
 
         let mut usage = Usage::new(levelled.clone(), &planned);
         usage.allow_for_chance(DEVIATIONS);
         search::search(&mut usage, effort.search_steps, &mut random);
-        let improved = partition::solve(usage, effort).layout;
+        let improved = partition::solve(usage, effort).arrangement;
 
         let mut judge = Usage::new(levelled.clone(), &judging);
         judge.allow_for_chance(DEVIATIONS);
@@ -142,8 +142,9 @@ impl Cluster {
         let end = if before - judge.score() - copying > least_gain { improved } else { levelled };
 
         let moves = end.moves();
-        let [before, after] = [start, end].map(|layout| Usage::new(layout, requests).figures());
-        Plan { moves, before, after }
+        let [before, after] =
+            [start, end].map(|arrangement| Usage::new(arrangement, requests).figures());
+        Proposal { moves, before, after }
     }
 
     pub fn apply(&mut self, moves: &[Move]) {

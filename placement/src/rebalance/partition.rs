@@ -21,7 +21,7 @@ const READS_PER_CHOICE: usize = 2;
 
 /// Keeps each partition's solution if the whole is better for it.
 pub(super) fn solve(mut usage: Usage, effort: Effort) -> Usage {
-    let open: Vec<usize> = usage.layout.open_nodes().collect();
+    let open: Vec<usize> = usage.arrangement.open_nodes().collect();
     let partitions = open.chunks(effort.partition_nodes);
     let programs = 2 * partitions.len().max(1) as u32;
     let limit = (effort.solver_time / programs).min(MAX_PROGRAM_TIME.max(effort.solver_time / 5));
@@ -59,9 +59,9 @@ pub(super) struct Partition<'p, 'a> {
 
 impl<'p, 'a> Partition<'p, 'a> {
     pub(super) fn new(usage: &'p Usage<'a>, nodes: &'p [usize], choices: usize) -> Self {
-        let layout = &usage.layout;
-        let is_here = |block: &usize| nodes.binary_search(&layout.node_of[*block]).is_ok();
-        let here: Vec<usize> = (0..layout.node_of.len()).filter(is_here).collect();
+        let arrangement = &usage.arrangement;
+        let is_here = |block: &usize| nodes.binary_search(&arrangement.node_of[*block]).is_ok();
+        let here: Vec<usize> = (0..arrangement.node_of.len()).filter(is_here).collect();
         let scans = scans(usage, &here, choices.saturating_mul(READS_PER_CHOICE));
 
         let mut hot: Vec<usize> = scans.iter().flat_map(|scan| &scan.0).map(|r| r.0).collect();
@@ -69,9 +69,9 @@ impl<'p, 'a> Partition<'p, 'a> {
         hot.dedup();
         hot.sort_by(|&a, &b| usage.heat(b).total_cmp(&usage.heat(a)));
         // A block can go to a node that holds its stripe's other block only if that one moves too.
-        let with_mates = hot.iter().flat_map(|&block| layout.mates(block));
+        let with_mates = hot.iter().flat_map(|&block| arrangement.mates(block));
         let mut blocks = BTreeSet::new();
-        for block in with_mates.filter(is_here).filter(|&block| layout.can_move(block)) {
+        for block in with_mates.filter(is_here).filter(|&block| arrangement.can_move(block)) {
             if blocks.len() < choices / nodes.len() {
                 blocks.insert(block);
             }
@@ -79,8 +79,8 @@ impl<'p, 'a> Partition<'p, 'a> {
 
         let mut loads = vec![(0.0, 0.0); nodes.len()];
         for &block in &here {
-            let node = layout.node_of[block];
-            let load = usage.heat(block) * layout.cluster.nodes[node].slowness;
+            let node = arrangement.node_of[block];
+            let load = usage.heat(block) * arrangement.cluster.nodes[node].slowness;
             let (fixed, all) = &mut loads[nodes.partition_point(|&other| other < node)];
             *fixed += if blocks.contains(&block) { 0.0 } else { load };
             *all += load;
@@ -92,7 +92,7 @@ impl<'p, 'a> Partition<'p, 'a> {
     }
 
     pub(super) fn now(&self) -> Assignment {
-        self.blocks.iter().map(|&block| self.usage.layout.node_of[block]).collect()
+        self.blocks.iter().map(|&block| self.usage.arrangement.node_of[block]).collect()
     }
 
     pub(super) fn solve(&self, limit: Duration) -> Assignment {
@@ -110,11 +110,11 @@ impl<'p, 'a> Partition<'p, 'a> {
 
     fn node_in(&self, assignment: &[usize], block: usize) -> usize {
         let found = self.blocks.binary_search(&block);
-        found.map_or(self.usage.layout.node_of[block], |at| assignment[at])
+        found.map_or(self.usage.arrangement.node_of[block], |at| assignment[at])
     }
 
     fn slowness(&self, node: usize) -> f64 {
-        self.usage.layout.cluster.nodes[node].slowness
+        self.usage.arrangement.cluster.nodes[node].slowness
     }
 
     /// The scan's work on its busiest node.
@@ -144,7 +144,7 @@ impl<'p, 'a> Partition<'p, 'a> {
     pub(super) fn moved_bytes(&self, assignment: &[usize]) -> u64 {
         let placed = self.blocks.iter().zip(assignment);
         let moved = placed.filter(|(block, node)| self.usage.origins[**block] != **node);
-        moved.map(|(&block, _)| self.usage.layout.bytes(block)).sum()
+        moved.map(|(&block, _)| self.usage.arrangement.bytes(block)).sum()
     }
 
     /// Minimises the clustering, or else the movement that keeps it `at_most` so much.
@@ -154,7 +154,7 @@ impl<'p, 'a> Partition<'p, 'a> {
         let choices: Vec<Vec<Variable>> = start.iter().map(&mut row).collect();
         let on = |block: usize, at: usize| match self.blocks.binary_search(&block) {
             Ok(row) => Expression::from(choices[row][at]),
-            Err(_) => f64::from(self.usage.layout.node_of[block] == self.nodes[at]).into(),
+            Err(_) => f64::from(self.usage.arrangement.node_of[block] == self.nodes[at]).into(),
         };
         choices.iter().for_each(|row| program.require(row.iter().sum::<Expression>().eq(1)));
         self.require_rules(&mut program, &on);
@@ -177,7 +177,7 @@ impl<'p, 'a> Partition<'p, 'a> {
                 program.require(clustering.leq(most * (1.0 + 1e-7)));
                 let kept = |&block: &usize| {
                     let at = self.nodes.binary_search(&self.usage.origins[block]).ok()?;
-                    Some(on(block, at) * (self.usage.layout.bytes(block) as f64 / self.unit))
+                    Some(on(block, at) * (self.usage.arrangement.bytes(block) as f64 / self.unit))
                 };
                 -self.blocks.iter().filter_map(kept).sum::<Expression>()
             }
@@ -190,23 +190,23 @@ impl<'p, 'a> Partition<'p, 'a> {
     }
 
     fn stripes(&self) -> BTreeSet<usize> {
-        self.blocks.iter().map(|&block| self.usage.layout.stripe_of(block)).collect()
+        self.blocks.iter().map(|&block| self.usage.arrangement.stripe_of(block)).collect()
     }
 
     /// For each set of nodes that a rule of the stripe covers, their positions and the most blocks
     /// that they may hold.
     fn rules(&self, stripe: usize) -> Vec<(Vec<usize>, usize)> {
-        let layout = &self.usage.layout;
+        let arrangement = &self.usage.arrangement;
         let mut zones = BTreeMap::<&str, Vec<usize>>::new();
         for (at, &node) in self.nodes.iter().enumerate() {
-            zones.entry(layout.zone(node)).or_default().push(at);
+            zones.entry(arrangement.zone(node)).or_default().push(at);
         }
         zones.remove("");
         let zone_rule = |ats: Vec<usize>| {
             let is_inside =
-                |block: &usize| ats.iter().any(|&at| self.nodes[at] == layout.node_of[*block]);
-            let held = layout.blocks_of(stripe).filter(is_inside).count();
-            let room = layout.zone_room(stripe, self.nodes[ats[0]]).max(0) as usize;
+                |block: &usize| ats.iter().any(|&at| self.nodes[at] == arrangement.node_of[*block]);
+            let held = arrangement.blocks_of(stripe).filter(is_inside).count();
+            let room = arrangement.zone_room(stripe, self.nodes[ats[0]]).max(0) as usize;
             (ats, held + room)
         };
         let node_rules = (0..self.nodes.len()).map(|at| (vec![at], 1));
@@ -216,7 +216,7 @@ impl<'p, 'a> Partition<'p, 'a> {
     fn require_rules(&self, program: &mut Program, on: &dyn Fn(usize, usize) -> Expression) {
         for stripe in self.stripes() {
             for (ats, most) in self.rules(stripe) {
-                let blocks = self.usage.layout.blocks_of(stripe);
+                let blocks = self.usage.arrangement.blocks_of(stripe);
                 let held = blocks.flat_map(|block| ats.iter().map(move |&at| on(block, at)));
                 program.require(held.sum::<Expression>().leq(most as f64));
             }
@@ -227,7 +227,7 @@ impl<'p, 'a> Partition<'p, 'a> {
         self.stripes().into_iter().all(|stripe| {
             self.rules(stripe).into_iter().all(|(ats, most)| {
                 let nodes =
-                    self.usage.layout.blocks_of(stripe).map(|b| self.node_in(assignment, b));
+                    self.usage.arrangement.blocks_of(stripe).map(|b| self.node_in(assignment, b));
                 nodes.filter(|node| ats.iter().any(|&at| self.nodes[at] == *node)).count() <= most
             })
         })
@@ -236,16 +236,17 @@ impl<'p, 'a> Partition<'p, 'a> {
     /// For each node, what each block would add and the least and most that they may add together:
     /// first in load, then in bytes. Both are in units of the most.
     pub(super) fn bounds(&self, at: usize) -> [(Vec<f64>, f64, f64); 2] {
-        let (layout, node) = (&self.usage.layout, self.nodes[at]);
+        let (arrangement, node) = (&self.usage.arrangement, self.nodes[at]);
         let scaled = |amounts: Vec<f64>, fixed: f64, (least, most): (f64, f64)| {
             let unit = most.max(1.0);
             let amounts = amounts.into_iter().map(|amount| amount / unit).collect();
             (amounts, (least - fixed) / unit - 1e-9, (most - fixed) / unit + 1e-9)
         };
         let loads = self.blocks.iter().map(|&block| self.usage.heat(block) * self.slowness(node));
-        let bytes = self.blocks.iter().map(|&block| layout.bytes(block) as f64);
-        let own = self.blocks.iter().filter(|&&block| layout.node_of[block] == node);
-        let fixed = layout.node_bytes[node] - own.map(|&block| layout.bytes(block)).sum::<u64>();
+        let bytes = self.blocks.iter().map(|&block| arrangement.bytes(block) as f64);
+        let own = self.blocks.iter().filter(|&&block| arrangement.node_of[block] == node);
+        let fixed =
+            arrangement.node_bytes[node] - own.map(|&block| arrangement.bytes(block)).sum::<u64>();
         [
             scaled(loads.collect(), self.loads[at].0, (0.0, self.loads[at].1)),
             scaled(

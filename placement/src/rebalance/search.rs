@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 
 use rand::prelude::*;
 
-use super::layout::Step;
+use super::arrangement::Step;
 use super::usage::{Spread, Usage};
 
 const MAX_PASSES: usize = 40;
@@ -30,17 +30,17 @@ struct Search<'s, 'a> {
 }
 
 pub(super) fn search(usage: &mut Usage, steps: u64, random: &mut StdRng) {
-    let layout = &usage.layout;
-    let movable = (0..layout.node_of.len()).filter(|&block| layout.can_move(block));
+    let arrangement = &usage.arrangement;
+    let movable = (0..arrangement.node_of.len()).filter(|&block| arrangement.can_move(block));
     let mut read: Vec<(f64, usize)> = movable.clone().map(|b| (usage.heat(b), b)).collect();
     read.retain(|(heat, _)| *heat > 0.0);
     // Only roughly by heat. In exact order, a crowded node would be left with the blocks that the
     // sample happened to miss, and look level without being so.
     read.shuffle(random);
     read.sort_by_key(|&(heat, _)| Reverse(heat.log(4.0) as i32));
-    let mut held = vec![Vec::new(); layout.node_bytes.len()];
-    movable.for_each(|block| held[layout.node_of[block]].push(block));
-    let nodes = layout.open_nodes().collect();
+    let mut held = vec![Vec::new(); arrangement.node_bytes.len()];
+    movable.for_each(|block| held[arrangement.node_of[block]].push(block));
+    let nodes = arrangement.open_nodes().collect();
     let mut repeated: Vec<usize> = (0..usage.requests.len()).collect();
     repeated.sort_by(|&a, &b| usage.requests[b].times.total_cmp(&usage.requests[a].times));
     repeated.truncate(MAX_GATHERED_REQUESTS);
@@ -78,7 +78,7 @@ impl Search<'_, '_> {
                 continue;
             }
             let Spread { blocks, visits, .. } = &usage.requests[request];
-            let is_there = |block: &usize| usage.layout.node_of[*block] == node;
+            let is_there = |block: &usize| usage.arrangement.node_of[*block] == node;
             let leaving: Vec<usize> = blocks.iter().copied().filter(is_there).collect();
             let others: Vec<usize> =
                 visits.iter().map(|visit| visit.0).take(3 * DESTINATIONS).collect();
@@ -111,7 +111,7 @@ impl Search<'_, '_> {
     }
 
     fn take(&mut self, step: Step) {
-        self.held[self.usage.layout.node_of[step.block]].extend(step.partner);
+        self.held[self.usage.arrangement.node_of[step.block]].extend(step.partner);
         self.held[step.to].push(step.block);
         self.usage.take(step);
     }
@@ -145,15 +145,16 @@ impl Search<'_, '_> {
     fn steps(&mut self, block: usize, destinations: &[usize]) -> Vec<Step> {
         let mut steps = Vec::new();
         for &to in destinations {
-            let layout = &self.usage.layout;
-            let Some(step) = layout.step_to(block, to) else { continue };
+            let arrangement = &self.usage.arrangement;
+            let Some(step) = arrangement.step_to(block, to) else { continue };
             steps.push(step);
             // Small blocks come and go freely. Large ones mostly need another to make room.
-            let is_small = (layout.bytes(block) as f64) < SMALL_SHARE * layout.mean_bytes;
+            let is_small = (arrangement.bytes(block) as f64) < SMALL_SHARE * arrangement.mean_bytes;
             if step.partner.is_none() && !(is_small && self.usage.fits(step)) {
                 let can_return = |&&other: &&usize| {
-                    let back = layout.step_to(other, layout.node_of[block]);
-                    layout.node_of[other] == to && back.is_some_and(|back| back.partner.is_none())
+                    let back = arrangement.step_to(other, arrangement.node_of[block]);
+                    arrangement.node_of[other] == to
+                        && back.is_some_and(|back| back.partner.is_none())
                 };
                 let tried = self.held[to].choose_multiple(self.random, 2 * PARTNERS);
                 let partners = tried.filter(can_return).take(PARTNERS);

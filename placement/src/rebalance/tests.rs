@@ -3,7 +3,7 @@ use std::time::Duration;
 
 use rand::prelude::*;
 
-use super::layout::Layout;
+use super::arrangement::Arrangement;
 use super::partition::Partition;
 use super::usage::Usage;
 use super::*;
@@ -141,7 +141,7 @@ fn the_solver_matches_brute_force_in_clustering_and_then_in_movement() {
             Request { times: random.random_range(1..9), reads }
         };
         let requests: Vec<Request> = (0..6).map(request).collect();
-        let usage = Usage::new(Layout::new(&before), &requests);
+        let usage = Usage::new(Arrangement::new(&before), &requests);
         let partition = Partition::new(&usage, &[0, 1, 2, 3], usize::MAX);
         assert_eq!(partition.blocks.len(), 8);
         let placed = |nodes: &[usize]| {
@@ -181,10 +181,10 @@ fn a_steps_gain_is_what_taking_it_changes() {
     // With one read to a request, the stand-in for the longest visit is exact.
     let mut requests = random_requests(&cluster, 40, &mut random);
     requests.iter_mut().for_each(|request| request.reads.truncate(1));
-    let mut usage = Usage::new(Layout::new(&cluster), &requests);
+    let mut usage = Usage::new(Arrangement::new(&cluster), &requests);
     for _ in 0..200 {
         let (block, to) = (random.random_range(0..24), random.random_range(0..6));
-        let Some(step) = usage.layout.step_to(block, to) else { continue };
+        let Some(step) = usage.arrangement.step_to(block, to) else { continue };
         let (gain, before) = (usage.gain(step), usage.score() + usage.copy_seconds());
         usage.take(step);
         assert!((before - usage.score() - usage.copy_seconds() - gain).abs() < 1e-6 * before);

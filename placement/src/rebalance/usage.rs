@@ -1,8 +1,8 @@
-//! What the requests cost on a layout, and what a step would change.
+//! What the requests cost on an arrangement, and what a step would change.
 
 use std::ops::RangeInclusive;
 
-use super::layout::{Layout, Step};
+use super::arrangement::{Arrangement, Step};
 use super::{Figures, Request};
 use crate::Price;
 
@@ -13,7 +13,7 @@ const BYTE_SLACK: f64 = 0.05;
 
 #[derive(Clone, Debug)]
 pub(super) struct Usage<'a> {
-    pub(super) layout: Layout<'a>,
+    pub(super) arrangement: Arrangement<'a>,
     /// Where a block costs nothing more to leave.
     pub(super) origins: Vec<usize>,
     pub(super) requests: Vec<Spread>,
@@ -62,29 +62,29 @@ fn visit_seconds(price: Price, bytes: u64) -> f64 {
 }
 
 impl<'a> Usage<'a> {
-    pub(super) fn new(layout: Layout<'a>, requests: &[Request]) -> Self {
-        let mean = layout.mean_bytes;
+    pub(super) fn new(arrangement: Arrangement<'a>, requests: &[Request]) -> Self {
+        let mean = arrangement.mean_bytes;
         let bounds = |&bytes: &u64| {
             let bytes = bytes as f64;
             bytes.min(mean * (1.0 - BYTE_SLACK))..=bytes.max(mean * (1.0 + BYTE_SLACK))
         };
         let mut usage = Self {
-            origins: layout.node_of.clone(),
+            origins: arrangement.node_of.clone(),
             requests: Vec::new(),
-            readers: vec![Vec::new(); layout.node_of.len()],
-            loads: vec![0.0; layout.node_bytes.len()],
+            readers: vec![Vec::new(); arrangement.node_of.len()],
+            loads: vec![0.0; arrangement.node_bytes.len()],
             fair_load: 0.0,
             load_weight: 0.0,
-            byte_bounds: layout.node_bytes.iter().map(bounds).collect(),
-            layout,
+            byte_bounds: arrangement.node_bytes.iter().map(bounds).collect(),
+            arrangement,
         };
         for (at, request) in requests.iter().enumerate() {
             usage.requests.push(Spread { times: request.times.into(), ..Spread::default() });
             for &(stripe, index, bytes) in request.reads.iter().filter(|read| read.2 > 0) {
-                let block = usage.layout.blocks_of(stripe).start + index;
+                let block = usage.arrangement.blocks_of(stripe).start + index;
                 usage.readers[block].push((at, bytes));
                 usage.requests[at].blocks.push(block);
-                usage.add(at, usage.layout.node_of[block], bytes as i64);
+                usage.add(at, usage.arrangement.node_of[block], bytes as i64);
             }
             usage.sum_powers(at);
         }
@@ -95,7 +95,7 @@ impl<'a> Usage<'a> {
     }
 
     fn over_open_nodes(&self, total: f64) -> f64 {
-        total / self.layout.open_nodes().count().max(1) as f64
+        total / self.arrangement.open_nodes().count().max(1) as f64
     }
 
     /// Counts no load as unfair that the chance of the sample explains, at so many deviations.
@@ -114,7 +114,7 @@ impl<'a> Usage<'a> {
     }
 
     pub(super) fn price(&self, node: usize) -> Price {
-        Price::USUAL.times(self.layout.cluster.nodes[node].slowness)
+        Price::USUAL.times(self.arrangement.cluster.nodes[node].slowness)
     }
 
     fn add(&mut self, request: usize, node: usize, bytes: i64) {
@@ -132,8 +132,8 @@ impl<'a> Usage<'a> {
     }
 
     pub(super) fn shift(&mut self, block: usize, to: usize) {
-        let from = self.layout.node_of[block];
-        self.layout.shift(block, to);
+        let from = self.arrangement.node_of[block];
+        self.arrangement.shift(block, to);
         for at in 0..self.readers[block].len() {
             let (request, bytes) = self.readers[block][at];
             self.add(request, from, -(bytes as i64));
@@ -143,23 +143,23 @@ impl<'a> Usage<'a> {
     }
 
     pub(super) fn take(&mut self, step: Step) {
-        let from = self.layout.node_of[step.block];
+        let from = self.arrangement.node_of[step.block];
         self.shift(step.block, step.to);
         step.partner.into_iter().for_each(|other| self.shift(other, from));
     }
 
-    pub(super) fn adopt(&mut self, layout: &Layout) {
-        for (block, &node) in layout.node_of.iter().enumerate() {
-            if node != self.layout.node_of[block] {
+    pub(super) fn adopt(&mut self, arrangement: &Arrangement) {
+        for (block, &node) in arrangement.node_of.iter().enumerate() {
+            if node != self.arrangement.node_of[block] {
                 self.shift(block, node);
             }
         }
     }
 
     pub(super) fn fits(&self, step: Step) -> bool {
-        let (from, net) = (self.layout.node_of[step.block], self.layout.net_bytes(step));
+        let (from, net) = (self.arrangement.node_of[step.block], self.arrangement.net_bytes(step));
         [(from, -net), (step.to, net)].into_iter().all(|(node, more)| {
-            self.byte_bounds[node].contains(&(self.layout.node_bytes[node] as f64 + more))
+            self.byte_bounds[node].contains(&(self.arrangement.node_bytes[node] as f64 + more))
         })
     }
 
@@ -171,7 +171,7 @@ impl<'a> Usage<'a> {
 
     /// The seconds that a step saves in the requests and in balance, less those of its copies.
     pub(super) fn gain(&self, step: Step) -> f64 {
-        let nodes = [self.layout.node_of[step.block], step.to];
+        let nodes = [self.arrangement.node_of[step.block], step.to];
         let prices = nodes.map(|node| self.price(node));
         let (mut saved, mut more_load) = (0.0, [0.0; 2]);
         let mut weigh = |request: usize, moved: i64| {
@@ -203,7 +203,7 @@ impl<'a> Usage<'a> {
             saved += self.unfairness(load) - self.unfairness(load + more);
         }
         let copying = |block: usize, to: usize| {
-            self.copy_price(block, to) - self.copy_price(block, self.layout.node_of[block])
+            self.copy_price(block, to) - self.copy_price(block, self.arrangement.node_of[block])
         };
         saved
             - copying(step.block, step.to)
@@ -211,12 +211,12 @@ impl<'a> Usage<'a> {
     }
 
     fn copy_price(&self, block: usize, node: usize) -> f64 {
-        let is_free = node == self.origins[block] || node == self.layout.home(block);
-        if is_free { 0.0 } else { Price::USUAL.seconds(self.layout.bytes(block)) }
+        let is_free = node == self.origins[block] || node == self.arrangement.home(block);
+        if is_free { 0.0 } else { Price::USUAL.seconds(self.arrangement.bytes(block)) }
     }
 
     pub(super) fn copy_seconds(&self) -> f64 {
-        self.layout.node_of.iter().enumerate().map(|(b, &node)| self.copy_price(b, node)).sum()
+        self.arrangement.node_of.iter().enumerate().map(|(b, &node)| self.copy_price(b, node)).sum()
     }
 
     pub(super) fn access_seconds(&self) -> f64 {
@@ -236,13 +236,14 @@ impl<'a> Usage<'a> {
 
     pub(super) fn figures(&self) -> Figures {
         let over = |total: f64, count: f64| if count > 0.0 { total / count } else { 0.0 };
-        let peak = |of: &dyn Fn(usize) -> f64| self.layout.open_nodes().map(of).fold(0.0, f64::max);
+        let peak =
+            |of: &dyn Fn(usize) -> f64| self.arrangement.open_nodes().map(of).fold(0.0, f64::max);
         let requests = self.requests.iter().map(|spread| spread.times).sum();
-        let fullest = peak(&|node| self.layout.node_bytes[node] as f64);
+        let fullest = peak(&|node| self.arrangement.node_bytes[node] as f64);
         Figures {
             request_seconds: over(self.access_seconds(), requests),
             load_peak: over(peak(&|node| self.loads[node]), self.fair_load),
-            bytes_peak: over(fullest, self.layout.mean_bytes),
+            bytes_peak: over(fullest, self.arrangement.mean_bytes),
         }
     }
 }

@@ -14,7 +14,8 @@ use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 use tonic::transport::{Channel, ClientTlsConfig, ServerTlsConfig};
 
-use crate::disk::{self, create_dir_durably, is_url};
+use crate::disk::create_dir_durably;
+use crate::disk_choice::{is_url, open_disk};
 use crate::enrol::{Applicant, establish, members, unlock};
 use crate::node::Node;
 use crate::peer::{Peer, Transport};
@@ -77,7 +78,7 @@ impl Joining {
         for local in [dir, &place].into_iter().filter(|place| !is_url(place)) {
             create_dir_durably(local).map_err(|error| StoreError::io(local.display(), error))?;
         }
-        let disk = disk::open("".as_ref(), &place, &config)?;
+        let disk = open_disk("".as_ref(), &place, &config)?;
         let mut applicant = Applicant::new(disk, self.address.clone(), self.zone.clone())?;
         applicant.may_replace = true;
         let identity = applicant.found.as_ref().ok();

@@ -6,11 +6,12 @@
 use std::collections::BTreeSet;
 use std::io::{self, ErrorKind::NotFound};
 use std::ops::Range;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use facstore_codec::block::{self, BlockFile};
 use facstore_codec::{BlockId, FormatError, Keyring, Manifest, ObjectId};
+use parking_lot::{Mutex, MutexGuard};
 
 use super::file_name::{SHARDS, shard, shard_dir};
 use super::{FileName, Identity, IdentityError};
@@ -34,10 +35,6 @@ pub(crate) struct Files {
     stamps: Vec<Mutex<u64>>,
 }
 
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
 impl Files {
     pub(crate) fn new(disk: Arc<dyn Disk>, identity: Identity, keys: Keyring) -> Self {
         // A random start keeps stamps from before a restart from matching.
@@ -47,7 +44,7 @@ impl Files {
     }
 
     pub(crate) fn identity(&self) -> MutexGuard<'_, Identity> {
-        lock(&self.identity)
+        self.identity.lock()
     }
 
     /// Fails unless the directory is this node's. An unmounted disk must not pass for an empty one.
@@ -143,7 +140,7 @@ impl Files {
             let Some(name) = name else { return Ok(()) };
             self.disk.sync(&path)?;
             {
-                let mut stamp = lock(&self.stamps[shard]);
+                let mut stamp = self.stamps[shard].lock();
                 *stamp = stamp.wrapping_add(1);
                 self.disk.rename(&path, &name.path())?;
                 if let FileName::Block(block) = name {
@@ -272,7 +269,7 @@ impl Files {
         let (mut removed, mut objects) = (Vec::new(), Vec::new());
         for file in files {
             let name: FileName = file.name.parse()?;
-            let stamp = lock(&self.stamps[shard(name.object())]);
+            let stamp = self.stamps[shard(name.object())].lock();
             if *stamp == file.stamp && optional(self.disk.remove(&name.path()))?.is_some() {
                 objects.push(name.object());
                 removed.push(file);
@@ -285,7 +282,7 @@ impl Files {
     /// The files of some shards from `first` on, and the shard to go on from.
     pub(super) fn inventory(&self, first: u32) -> Result<(Vec<File>, Option<u32>)> {
         let shards = first as usize..SHARDS;
-        let stamps: Vec<_> = shards.clone().map(|shard| *lock(&self.stamps[shard])).collect();
+        let stamps: Vec<_> = shards.clone().map(|shard| *self.stamps[shard].lock()).collect();
         let dirs: Vec<_> = shards.clone().map(shard_dir).collect();
         let listings = self.disk.list_each(&dirs, INVENTORY_FILES)?;
         let next = shards.clone().nth(listings.len());

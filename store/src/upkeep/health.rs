@@ -2,7 +2,7 @@
 
 use facstore_catalog::{NodeRecord, ObjectRecord, References};
 
-use super::inventory::{Condition, Inventory, count};
+use super::inventory::{BlockState, Inventory, count};
 use crate::node::FileName;
 use crate::{Result, Store, StoreError};
 
@@ -100,14 +100,14 @@ impl Health {
         if object.is_extent() {
             self.copy_bytes += object.stored_bytes();
             let is_whole =
-                inventory.stripes(object).flatten().all(|block| block == Condition::Intact);
+                inventory.stripes(object).flatten().all(|block| block == BlockState::Intact);
             self.lost_extents += u64::from(!is_whole);
             return;
         }
         self.objects += 1;
         self.size_bytes += object.size();
         for blocks in inventory.stripes(object) {
-            let intact = count(&blocks, Condition::Intact);
+            let intact = count(&blocks, BlockState::Intact);
             self.stripes += 1;
             self.degraded_stripes += u64::from(intact < blocks.len());
             self.unreadable_stripes += u64::from(intact < object.code.k());
@@ -116,7 +116,7 @@ impl Health {
         }
         let manifests: Vec<_> =
             object.manifest_nodes.iter().map(|&node| inventory.manifest(node, object.id)).collect();
-        let intact = count(&manifests, Condition::Intact);
+        let intact = count(&manifests, BlockState::Intact);
         self.degraded_manifests += u64::from(intact < manifests.len());
         self.tolerable_failures = self.tolerable_failures.min(intact.saturating_sub(1));
     }

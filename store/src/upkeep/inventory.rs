@@ -17,7 +17,7 @@ pub(super) type Holdings = HashMap<FileName, File>;
 pub(super) struct Inventory(pub(super) BTreeMap<NodeId, Result<Holdings, Fault>>);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Condition {
+pub(super) enum BlockState {
     Intact,
     /// Its node looked, and it is missing or damaged.
     Gone,
@@ -58,9 +58,9 @@ async fn holdings(peer: &Peer) -> Result<Holdings, Fault> {
 }
 
 impl Inventory {
-    pub(super) fn block(&self, block: BlockId, node: NodeId, len: u64) -> Condition {
+    pub(super) fn block(&self, block: BlockId, node: NodeId, len: u64) -> BlockState {
         if len == 0 {
-            return Condition::Intact;
+            return BlockState::Intact;
         }
         self.judge(node, |files| {
             files.get(&FileName::Block(block)).is_some_and(|file| block::fits(file.len, len))
@@ -68,7 +68,7 @@ impl Inventory {
         })
     }
 
-    pub(super) fn manifest(&self, node: NodeId, object: ObjectId) -> Condition {
+    pub(super) fn manifest(&self, node: NodeId, object: ObjectId) -> BlockState {
         self.judge(node, |files| {
             files.get(&FileName::Manifest(object)).is_some_and(|file| file.len > 0)
         })
@@ -82,7 +82,7 @@ impl Inventory {
     }
 
     /// The condition of each block of each stripe.
-    pub(super) fn stripes(&self, object: &ObjectRecord) -> impl Iterator<Item = Vec<Condition>> {
+    pub(super) fn stripes(&self, object: &ObjectRecord) -> impl Iterator<Item = Vec<BlockState>> {
         (0..).zip(&object.stripes).map(move |(stripe, blocks)| {
             let block = |index| BlockId { object: object.id, stripe, index };
             (0..)
@@ -92,15 +92,15 @@ impl Inventory {
         })
     }
 
-    fn judge(&self, node: NodeId, is_intact: impl Fn(&Holdings) -> bool) -> Condition {
+    fn judge(&self, node: NodeId, is_intact: impl Fn(&Holdings) -> bool) -> BlockState {
         match self.0.get(&node) {
-            Some(Ok(files)) if is_intact(files) => Condition::Intact,
-            Some(Err(_)) => Condition::Unknown,
-            _ => Condition::Gone,
+            Some(Ok(files)) if is_intact(files) => BlockState::Intact,
+            Some(Err(_)) => BlockState::Unknown,
+            _ => BlockState::Gone,
         }
     }
 }
 
-pub(super) fn count(conditions: &[Condition], wanted: Condition) -> usize {
+pub(super) fn count(conditions: &[BlockState], wanted: BlockState) -> usize {
     conditions.iter().filter(|condition| **condition == wanted).count()
 }

@@ -17,10 +17,10 @@ mod scrub;
 mod survey;
 mod sweep;
 
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
+use crate::Progress;
+use parking_lot::Mutex;
 use tokio::time::Instant;
 
 pub use collect::Collected;
@@ -48,28 +48,6 @@ pub struct UpkeepConfig {
     pub rebalance_bytes_per_second: u64,
 }
 
-/// How far a job has come, in a unit of its own. Clones count together.
-#[derive(Clone, Debug, Default)]
-pub struct Progress {
-    done: Arc<AtomicU64>,
-    total: Arc<AtomicU64>,
-}
-
-impl Progress {
-    /// Done, and in all.
-    pub fn get(&self) -> (u64, u64) {
-        (self.done.load(Ordering::Relaxed), self.total.load(Ordering::Relaxed))
-    }
-
-    pub fn expect(&self, more: usize) {
-        self.total.fetch_add(more as u64, Ordering::Relaxed);
-    }
-
-    pub fn step(&self) {
-        self.done.fetch_add(1, Ordering::Relaxed);
-    }
-}
-
 /// Spaces out the upkeep of a process.
 #[derive(Debug)]
 pub(crate) struct Throttle {
@@ -87,7 +65,7 @@ impl Throttle {
             return;
         }
         let turn = {
-            let mut free_at = self.free_at.lock().unwrap_or_else(PoisonError::into_inner);
+            let mut free_at = self.free_at.lock();
             let turn = Instant::now().max(*free_at);
             *free_at = turn + Duration::from_secs_f64(bytes as f64 / self.bytes_per_second as f64);
             turn

@@ -6,7 +6,7 @@ use facstore_catalog::{Change, NewObject, ObjectRecord};
 use facstore_codec::parquet_file::Footer;
 use facstore_codec::{BlockId, FormatError, Manifest, NodeId, ObjectId};
 
-use super::inventory::{Condition, Inventory};
+use super::inventory::{BlockState, Inventory};
 use super::{Progress, name_key};
 use crate::node::FileName;
 use crate::writing::new_object;
@@ -153,7 +153,7 @@ fn follow_moves(
     let nodes_with = |name| holders.get(&name).into_iter().flatten().copied();
     let mut record = listed.clone();
     for (block, listed_node, len) in listed.blocks() {
-        let is_at = |node: &NodeId| inventory.block(block, *node, len) == Condition::Intact;
+        let is_at = |node: &NodeId| inventory.block(block, *node, len) == BlockState::Intact;
         let stripe = &mut record.stripes[block.stripe as usize];
         let having = nodes_with(FileName::Block(block)).filter(is_at);
         if !is_at(&listed_node)
@@ -166,7 +166,7 @@ fn follow_moves(
     let mut unlisted = nodes_with(FileName::Manifest(listed.id))
         .filter(|node| !listed.manifest_nodes.contains(node));
     for node in &mut record.manifest_nodes {
-        if inventory.manifest(*node, listed.id) != Condition::Intact {
+        if inventory.manifest(*node, listed.id) != BlockState::Intact {
             *node = unlisted.next().unwrap_or(*node);
         }
     }

@@ -7,7 +7,7 @@ use facstore_codec::NodeId;
 use futures::future::join_all;
 use futures::stream::{self, StreamExt};
 
-use super::inventory::{Condition, Inventory, count};
+use super::inventory::{BlockState, Inventory, count};
 use super::rewrite::{Job, Need, Part};
 use super::{Progress, name_key};
 use crate::wire::Call;
@@ -70,7 +70,7 @@ impl Store {
                     object
                         .manifest_nodes
                         .iter()
-                        .all(|&n| inventory.manifest(n, object.id) == Condition::Gone)
+                        .all(|&n| inventory.manifest(n, object.id) == BlockState::Gone)
                 };
                 match object.is_extent() && (own.iter().any(is_stripe) || has_no_manifest()) {
                     true => extents.push(object.clone()),
@@ -129,7 +129,7 @@ impl Store {
         let stripes = (0..)
             .zip(inventory.stripes(object))
             .map(|(stripe, blocks)| (Part::Stripe(stripe), blocks, object.code.k()));
-        let job = |(part, conditions, needed): (Part, Vec<Condition>, usize)| {
+        let job = |(part, conditions, needed): (Part, Vec<BlockState>, usize)| {
             let nodes = part.nodes(object);
             let need = |at: usize| {
                 Some((
@@ -138,7 +138,7 @@ impl Store {
                 ))
             };
             let needs: Vec<_> = (0..nodes.len()).filter_map(need).collect();
-            let margin = count(&conditions, Condition::Intact).saturating_sub(needed);
+            let margin = count(&conditions, BlockState::Intact).saturating_sub(needed);
             (!needs.is_empty()).then_some(Job {
                 object,
                 part,
@@ -153,7 +153,7 @@ impl Store {
     fn need(
         &self,
         node: NodeId,
-        condition: Condition,
+        condition: BlockState,
         shares_node: bool,
         grace: Duration,
     ) -> Option<Need> {
@@ -164,12 +164,12 @@ impl Store {
             .and_then(|peer| peer.outage())
             .is_some_and(|outage| outage.since.elapsed() >= grace);
         match condition {
-            Condition::Intact if is_staying => None,
-            Condition::Intact => Some(Need::Move),
-            Condition::Gone if is_staying => Some(Need::RebuildInPlace),
+            BlockState::Intact if is_staying => None,
+            BlockState::Intact => Some(Need::Move),
+            BlockState::Gone if is_staying => Some(Need::RebuildInPlace),
             // A node that is silent, even one that merely failed to list its files, has lost nothing.
-            Condition::Unknown if is_staying && !is_overdue => None,
-            Condition::Gone | Condition::Unknown => Some(Need::RebuildElsewhere),
+            BlockState::Unknown if is_staying && !is_overdue => None,
+            BlockState::Gone | BlockState::Unknown => Some(Need::RebuildElsewhere),
         }
     }
 }

@@ -13,7 +13,7 @@ use futures::future::{join_all, try_join_all};
 use futures::stream::{self, StreamExt, TryStreamExt};
 
 use super::Throttle;
-use crate::get::split;
+use crate::pieces::split;
 use crate::read::StripeRead;
 use crate::striping::{BlockWriter, piece_bytes, seed_of};
 use crate::wire::{Call, Fault, FaultKind};

@@ -6,7 +6,7 @@ use futures::stream::{self, StreamExt};
 use tokio::time::{Duration, Instant};
 
 use super::{Progress, name_key};
-use crate::get::split;
+use crate::pieces::split;
 use crate::wire::{Call, Fault, FaultKind, MAX_PIECE_BYTES, ReadBlock};
 use crate::{Result, Store, Traffic, now_micros};
 

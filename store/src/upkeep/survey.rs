@@ -7,7 +7,7 @@ use facstore_codec::block::file_bytes;
 use facstore_codec::{BlockId, NodeId};
 use facstore_placement::{Block, Cluster, Node, Request, Stripe, zone_limit};
 
-use super::inventory::{Condition, Inventory};
+use super::inventory::{BlockState, Inventory};
 use super::rewrite::Part;
 use crate::{ReadSet, Store};
 
@@ -50,7 +50,7 @@ impl Store {
         let (mut stripes, mut parts, mut limits) = (Vec::new(), Vec::new(), HashMap::new());
         let (mut first_stripes, mut held_back) = (HashMap::new(), 0);
         for (at, object) in objects.iter().enumerate() {
-            let mut add = |part, places: Vec<(NodeId, u64)>, conditions: Vec<Condition>, m| {
+            let mut add = |part, places: Vec<(NodeId, u64)>, conditions: Vec<BlockState>, m| {
                 let block = |&(node, bytes): &(NodeId, u64)| Block {
                     node: ids.binary_search(&node).unwrap_or(ids.len() - 1),
                     bytes,
@@ -59,7 +59,8 @@ impl Store {
                 let open =
                     blocks.iter().map(|block| block.node).filter(|&node| nodes[node].is_open);
                 let (width, apart) = (blocks.len(), open.collect::<BTreeSet<_>>().len());
-                let can_move = apart == width && conditions.iter().all(|c| *c == Condition::Intact);
+                let can_move =
+                    apart == width && conditions.iter().all(|c| *c == BlockState::Intact);
                 let limit = limits
                     .entry((width, m))
                     .or_insert_with(|| zone_limit(&takers.candidates, width, m));

@@ -10,7 +10,7 @@ use std::collections::{BTreeMap, HashMap};
 use facstore_catalog::{CatalogError, ObjectRecord};
 use facstore_codec::{NodeId, ObjectId};
 
-use super::inventory::{Condition, Inventory};
+use super::inventory::{BlockState, Inventory};
 use super::{Collected, name_key};
 use crate::node::FileName;
 use crate::wire::{Call, File, Files, MAX_NAMES};
@@ -104,7 +104,7 @@ impl Store {
                 !holders.contains(&node)
                     && holders
                         .iter()
-                        .all(|&holder| inventory.manifest(holder, id) == Condition::Intact)
+                        .all(|&holder| inventory.manifest(holder, id) == BlockState::Intact)
             }
             FileName::Block(block) | FileName::Damaged(block) => {
                 let place = object

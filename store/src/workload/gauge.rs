@@ -4,11 +4,11 @@
 //! may be the fault of either end, so that only raises a doubt, which a probe settles.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use facstore_codec::NodeId;
 use facstore_placement::Price;
+use parking_lot::{Mutex, MutexGuard};
 use tokio::time::Instant;
 
 use crate::wire::NodeReport;
@@ -111,7 +111,7 @@ impl Gauge {
 
 impl Gauges {
     pub(super) fn lock(&self) -> MutexGuard<'_, BTreeMap<NodeId, Gauge>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.0.lock()
     }
 
     pub(crate) fn record(&self, node: NodeId, sample: Sample) {

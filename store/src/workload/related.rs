@@ -1,11 +1,12 @@
 //! Where a table's latest data went, since that is what its next object will be scanned with.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
 
 use facstore_catalog::{Catalog, ObjectRecord, TableName};
 use facstore_codec::NodeId;
+use parking_lot::Mutex;
 use tokio::time::Instant;
 
 const TABLES: u64 = 1000;
@@ -49,7 +50,7 @@ impl Related {
             return empty();
         };
         let entry = self.0.entry_by_ref(&table).or_insert_with(empty);
-        let lock = || entry.value().lock().unwrap_or_else(PoisonError::into_inner);
+        let lock = || entry.value().lock();
         if entry.is_fresh() || lock().read_at.elapsed() > REREAD_AFTER {
             lock().read_at = Instant::now();
             // A put finds out for itself if the catalog is gone.

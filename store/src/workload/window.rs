@@ -1,10 +1,11 @@
 //! The latest requests of this coordinator, each as the blocks that it read.
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
 
 use facstore_codec::{BlockId, ObjectId};
+use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::Observed;
@@ -32,7 +33,7 @@ struct Requests {
 
 impl Window {
     fn add(&self, reads: Reads) {
-        let mut requests = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut requests = self.0.lock();
         requests.reads += reads.len();
         requests.all.push_back((Instant::now(), Arc::new(reads)));
         while requests.all.len() > MAX_REQUESTS || requests.reads > MAX_READS {
@@ -42,7 +43,7 @@ impl Window {
 
     /// The newest requests. Those that are alike are given once, and count once towards the limit.
     pub(super) fn report(&self, mut room: usize) -> Vec<ReadSetReport> {
-        let all = self.0.lock().unwrap_or_else(PoisonError::into_inner).all.clone();
+        let all = self.0.lock().all.clone();
         let mut times = HashMap::<&Reads, u32>::new();
         for (_, reads) in all.iter().rev().take_while(|(at, _)| at.elapsed() < MAX_AGE) {
             if !times.contains_key(&**reads) {
@@ -86,7 +87,7 @@ impl Reading {
     }
 
     pub fn add(&self, block: BlockId, bytes: u64) {
-        let mut reads = self.reads.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut reads = self.reads.lock();
         if reads.len() < MAX_REQUEST_READS || reads.contains_key(&block) {
             *reads.entry(block).or_default() += bytes;
         }
@@ -95,7 +96,7 @@ impl Reading {
 
 impl Drop for Reading {
     fn drop(&mut self) {
-        let reads = std::mem::take(self.reads.get_mut().unwrap_or_else(PoisonError::into_inner));
+        let reads = std::mem::take(self.reads.get_mut());
         if !reads.is_empty() {
             self.observed.window.add(reads.into_iter().collect());
         }

@@ -14,15 +14,15 @@ use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::sorts::sort::SortExec;
 use facstore_catalog::ObjectRecord;
 
-use super::axis::Axis;
+use super::{Scan, ScanExec, ScanRequest, with_row_number};
 use crate::column::ColumnId;
 use crate::context::Shared;
+use crate::counters::Counters;
 use crate::filter::Filter;
 use crate::formula;
+use crate::lineage::Axis;
 use crate::options::{Mode, Options};
-use crate::scan::{Counters, Scan, ScanExec, ScanRequest};
 use crate::spill_share::SpillShare;
-use crate::table::with_row_number;
 
 /// A sort takes one of so many parts of the memory, and leaves the others to queries.
 const SORT_PARTS: usize = 4;
@@ -31,23 +31,23 @@ const PARTITION: &str = "facstore partition";
 const BUCKET: &str = "facstore bucket";
 
 /// Its caller keeps the objects pinned.
-pub(super) struct Reader {
-    pub(super) shared: Arc<Shared>,
-    pub(super) counters: Arc<Counters>,
-    pub(super) schema: SchemaRef,
+pub(crate) struct Reader {
+    pub(crate) shared: Arc<Shared>,
+    pub(crate) counters: Arc<Counters>,
+    pub(crate) schema: SchemaRef,
 }
 
 impl Reader {
     /// The column that follows the table's own.
-    pub(super) fn row_number(&self) -> ColumnId {
+    pub(crate) fn row_number(&self) -> ColumnId {
         self.schema.fields().len()
     }
 
-    pub(super) fn filter(&self, conditions: &[Expr]) -> Result<Option<Filter>> {
+    pub(crate) fn filter(&self, conditions: &[Expr]) -> Result<Option<Filter>> {
         Filter::new(conditions, &self.schema, &self.shared.base)
     }
 
-    pub(super) async fn scan(
+    pub(crate) async fn scan(
         &self,
         objects: Arc<[Arc<ObjectRecord>]>,
         projection: Vec<ColumnId>,
@@ -70,7 +70,7 @@ impl Reader {
     }
 
     /// Of every column, and the row number.
-    pub(super) async fn scan_all(
+    pub(crate) async fn scan_all(
         &self,
         objects: Arc<[Arc<ObjectRecord>]>,
         filter: Option<Filter>,
@@ -78,7 +78,7 @@ impl Reader {
         self.scan(objects, (0..=self.row_number()).collect(), filter).await
     }
 
-    pub(super) fn run(&self, plan: impl ExecutionPlan) -> Result<SendableRecordBatchStream> {
+    pub(crate) fn run(&self, plan: impl ExecutionPlan) -> Result<SendableRecordBatchStream> {
         plan.execute(0, self.shared.task_context.clone())
     }
 
@@ -87,7 +87,7 @@ impl Reader {
     ///
     /// Rows that tie in every dimension lie together in every copy, in the order of the originals.
     /// So the order is the same whichever of them is scanned, and no row number has to be stored.
-    pub(super) fn sorted(
+    pub(crate) fn sorted(
         &self,
         exec: ScanExec,
         axes: &[Axis],

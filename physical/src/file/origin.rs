@@ -9,7 +9,7 @@ use facstore_catalog::TableName;
 use facstore_codec::{BlockId, ObjectId, Segment};
 use facstore_store::{Object, Store, Traffic};
 
-use crate::cloud::CloudFile;
+use super::CloudFile;
 use crate::column::Place;
 use crate::external;
 
@@ -36,7 +36,7 @@ impl Origin {
     }
 
     /// How many bytes are read to rebuild one. Without parity, no number will do.
-    pub(super) fn k(&self) -> usize {
+    pub(crate) fn k(&self) -> usize {
         match self {
             Self::Nodes(object) if object.record.code.m() > 0 => object.record.code.k(),
             _ => usize::MAX,
@@ -44,7 +44,7 @@ impl Origin {
     }
 
     /// Below its table.
-    pub(super) fn path(&self) -> &str {
+    pub(crate) fn path(&self) -> &str {
         match self {
             // It holds its folders' columns itself.
             Self::Nodes(object) if object.record.is_extent() => "",
@@ -61,7 +61,7 @@ impl Origin {
     }
 
     /// Empty for bytes that no node has.
-    pub(super) fn places(&self, range: Range<u64>) -> Vec<Place> {
+    pub(crate) fn places(&self, range: Range<u64>) -> Vec<Place> {
         let Self::Nodes(Object { record, manifest }) = self else { return Vec::new() };
         let place = |segment: Segment| Place {
             node: record.stripes[segment.stripe as usize][segment.index as usize].0,

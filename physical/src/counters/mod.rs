@@ -1,5 +1,8 @@
 //! What a scan did, for EXPLAIN ANALYZE and `system.queries`.
 
+mod trace;
+
+use std::fmt;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -9,9 +12,20 @@ use datafusion::physical_plan::metrics::{
 use facstore_codec::ObjectId;
 use facstore_store::Traffic;
 
-use super::trace::{Fate, Tracer};
+pub(crate) use trace::Tracer;
+pub use trace::{Fate, RowGroupTrace, ScanTrace};
+
 use crate::column::Column;
-use crate::query_log::QueryId;
+
+/// Random, so that it means one statement in the logs of all nodes.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct QueryId(pub(crate) u64);
+
+impl fmt::Display for QueryId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:016x}", self.0)
+    }
+}
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Counter {

@@ -1,5 +1,9 @@
 //! One Parquet object as one scan sees it: the table's columns, found in the file.
 
+mod cloud;
+mod footers;
+mod origin;
+
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
@@ -12,7 +16,10 @@ use facstore_codec::{folders, table_schema};
 use parquet::file::metadata::{ColumnChunkMetaData, RowGroupMetaData};
 use parquet::schema::types::{SchemaDescriptor, Type};
 
-use super::Origin;
+pub(crate) use cloud::{CloudFile, CloudFiles, list_cloud};
+pub(crate) use footers::{Footers, PageIndex};
+pub(crate) use origin::Origin;
+
 use crate::column::{Column, ColumnId, ColumnType, Leaf, Place, RowBytes, dictionary_entries};
 
 #[derive(Debug)]

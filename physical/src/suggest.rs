@@ -4,9 +4,8 @@ use std::collections::BTreeMap;
 
 use facstore_catalog::{Table, TableName};
 
-use super::boundaries::can_be_cut;
 use crate::column::ColumnId;
-use crate::scan::ScanExec;
+use crate::lineage::can_be_cut;
 
 const MOST_PER_TABLE: usize = 3;
 /// A join without a shuffle counts for this share of the bytes that its table's scan covers.
@@ -41,11 +40,15 @@ fn candidate(table: &Table, id: ColumnId) -> Option<Column> {
 
 impl Uses {
     /// For a scan of the originals. A query may be planned twice, so nothing here adds up.
-    pub(crate) fn note_scan(&mut self, table: &Table, exec: &ScanExec) {
-        let bytes = exec.row_groups.iter().map(|group| group.stored_bytes as f64).sum();
+    pub(crate) fn note_scan(
+        &mut self,
+        table: &Table,
+        bytes: f64,
+        passing_shares: impl IntoIterator<Item = (ColumnId, f64)>,
+    ) {
         let scanned = self.scanned.entry(table.name.clone()).or_default();
         *scanned = scanned.max(bytes);
-        for (id, passing_share) in exec.prunable_shares() {
+        for (id, passing_share) in passing_shares {
             if let Some(column) = candidate(table, id) {
                 let saved = self.filters.entry(column).or_default();
                 *saved = saved.max(bytes * (1.0 - passing_share));

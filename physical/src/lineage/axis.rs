@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use arrow::array::ArrayRef;
-use arrow::datatypes::Schema;
+use arrow::datatypes::{DataType, Schema};
 use datafusion::common::{Result, ScalarValue, exec_datafusion_err};
 use datafusion::logical_expr::{Expr, ident, lit, when};
 use facstore_catalog::{Dimension, Table};
@@ -50,17 +50,17 @@ impl Axis {
         }
     }
 
-    pub(super) fn of(dimension: &Dimension, schema: &Schema) -> Result<Self> {
+    pub(crate) fn of(dimension: &Dimension, schema: &Schema) -> Result<Self> {
         Self::new(dimension.clone(), schema.index_of(&dimension.column)?, schema)
     }
 
     /// All of a table's, starting from that of one copy. The second is what it is bucketed by.
-    pub(super) fn of_copy(table: &Table, copy: usize) -> Result<Vec<Self>> {
+    pub(crate) fn of_copy(table: &Table, copy: usize) -> Result<Vec<Self>> {
         let all = &table.copies.design.dimensions;
         all.iter().cycle().skip(copy).take(all.len()).map(|d| Self::of(d, &table.schema)).collect()
     }
 
-    pub(super) fn has_cuts(&self) -> bool {
+    pub(crate) fn has_cuts(&self) -> bool {
         !self.cuts.is_empty()
     }
 
@@ -89,7 +89,7 @@ impl Axis {
     }
 
     /// Each row's partition, by the same comparisons as [`Self::condition`], so the two agree.
-    pub(super) fn partition(&self, schema: &Schema) -> Result<Expr> {
+    pub(crate) fn partition(&self, schema: &Schema) -> Result<Expr> {
         let (column, last) =
             (ident(schema.field(self.column).name()), self.dimension.partitions - 1);
         let mut cases = when(column.clone().is_null(), lit(last + 1));
@@ -106,5 +106,15 @@ impl Axis {
     fn least_of(&self, range: usize) -> Option<Expr> {
         let at = range.checked_sub(1).filter(|at| *at < self.cuts.len())?;
         ScalarValue::try_from_array(&self.cuts, at).ok().map(lit)
+    }
+}
+
+pub(crate) fn can_be_cut(data_type: &DataType) -> bool {
+    use DataType::*;
+    match data_type {
+        Interval(_) | FixedSizeBinary(_) => false,
+        other => {
+            other.is_primitive() || other.is_string() || other.is_binary() || *other == Boolean
+        }
     }
 }

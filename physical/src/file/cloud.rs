@@ -4,16 +4,17 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use datafusion::common::{Result, exec_datafusion_err};
+use datafusion::common::{Result, exec_datafusion_err, plan_err};
 use facstore_cloud::{Blob, CloudError};
 use facstore_codec::parquet_file::{Footer, ParquetError, TAIL_BYTES, footer_range};
-use facstore_codec::{ObjectId, table_schema};
-use facstore_store::Traffic;
+use facstore_codec::{ObjectId, folders, table_schema};
+use facstore_store::{Store, Traffic};
 use moka::sync::Cache;
 use tokio::sync::Semaphore;
 
 use crate::external;
 
+const MAX_FILES: usize = 1_000_000;
 const CACHE_BYTES: u64 = 256 << 20;
 /// Holds most footers, and takes no longer to read than their length alone.
 const FIRST_READ_BYTES: u64 = 64 << 10;
@@ -31,7 +32,7 @@ pub(crate) struct CloudFile {
     pub(crate) id: ObjectId,
     pub(crate) footer: Arc<Footer>,
     /// Of its own columns, without those of its folders.
-    pub(super) shape: Vec<u8>,
+    pub(crate) shape: Vec<u8>,
     /// The page indexes and their offset. They would cost each row group a round trip.
     indexes: (u64, Bytes),
 }
@@ -50,7 +51,7 @@ impl Default for CloudFiles {
 }
 
 impl CloudFiles {
-    pub(super) async fn open(&self, blob: &Blob) -> Result<Option<Arc<CloudFile>>> {
+    pub(crate) async fn open(&self, blob: &Blob) -> Result<Option<Arc<CloudFile>>> {
         let Blob { location, name, size, etag, modified_micros } = blob;
         let version = format!("{:?}", (location.to_string(), name, size, etag, modified_micros));
         let id = ObjectId::of_text(&version);
@@ -64,7 +65,7 @@ impl CloudFiles {
 }
 
 impl CloudFile {
-    pub(super) fn memory_bytes(&self) -> usize {
+    pub(crate) fn memory_bytes(&self) -> usize {
         self.footer.metadata.memory_size() + self.indexes.1.len() + self.shape.len() + 1024
     }
 
@@ -146,4 +147,18 @@ async fn read(blob: &Blob, ranges: &[Range<u64>]) -> Result<Vec<Bytes>> {
     };
     let is_whole = found.iter().zip(ranges).all(|(bytes, r)| bytes.len() as u64 == r.end - r.start);
     is_whole.then_some(found).ok_or_else(changed)
+}
+
+/// A `url` that ends in a slash is a folder, and any other is one file.
+pub(crate) async fn list_cloud(store: &Store, url: &str) -> Result<Arc<[Blob]>> {
+    let location = store.clouds().locate(url).map_err(external)?;
+    if !url.ends_with('/') {
+        return Ok([location.head().await.map_err(external)?].into());
+    }
+    let mut blobs = location.list("", MAX_FILES + 1).await.map_err(external)?;
+    if blobs.len() > MAX_FILES {
+        return plan_err!("{url} holds over {MAX_FILES} objects");
+    }
+    blobs.retain(|blob| !folders::is_hidden(&blob.name));
+    Ok(blobs.into())
 }

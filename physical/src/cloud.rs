@@ -1,41 +1,23 @@
 //! External tables: Parquet files that stay in a cloud store, and are listed for each statement.
 
-mod file;
-
 use std::collections::HashSet;
 use std::sync::Arc;
 
 use arrow::datatypes::{Field, Fields, Schema};
 use bytes::Bytes;
 use datafusion::common::{Result, exec_err, plan_datafusion_err, plan_err};
-use facstore_catalog::{Location, TableName};
+use facstore_catalog::{ExternalFiles, TableName};
 use facstore_cloud::{Blob, CloudError};
 use facstore_codec::table_schema::{self, is_in_folders, match_fields};
 use facstore_codec::{RowMask, folders};
 use futures::{StreamExt, TryStreamExt, stream};
 
-pub(crate) use file::{CloudFile, CloudFiles};
-
 use crate::context::{Context, Shared};
 use crate::external;
+use crate::file::{CloudFile, list_cloud};
 use crate::filter::Filter;
 
-const MAX_FILES: usize = 1_000_000;
 const FOOTERS_AT_ONCE: usize = 256;
-
-/// A `url` that ends in a slash is a folder, and any other is one file.
-pub(crate) async fn list(shared: &Shared, url: &str) -> Result<Arc<[Blob]>> {
-    let location = shared.store.clouds().locate(url).map_err(external)?;
-    if !url.ends_with('/') {
-        return Ok([location.head().await.map_err(external)?].into());
-    }
-    let mut blobs = location.list("", MAX_FILES + 1).await.map_err(external)?;
-    if blobs.len() > MAX_FILES {
-        return plan_err!("{url} holds over {MAX_FILES} objects");
-    }
-    blobs.retain(|blob| !folders::is_hidden(&blob.name));
-    Ok(blobs.into())
-}
 
 /// The statement holds their footers until it ends, so those count against its memory.
 async fn open(context: &Context, blobs: Vec<&Blob>) -> Result<Vec<Arc<CloudFile>>> {
@@ -52,7 +34,7 @@ async fn open(context: &Context, blobs: Vec<&Blob>) -> Result<Vec<Arc<CloudFile>
 /// The files whose folders allow a match. The others are not even opened.
 pub(crate) async fn files(
     context: &Context,
-    (name, Location { columns, .. }): (&TableName, &Location),
+    (name, ExternalFiles { columns, .. }): (&TableName, &ExternalFiles),
     blobs: &[Blob],
     filter: Option<&Filter>,
 ) -> Result<Arc<[Arc<CloudFile>]>> {
@@ -112,7 +94,8 @@ pub(crate) async fn describe(
     partitioned_by: &[String],
 ) -> Result<(String, Bytes)> {
     let url = settle(&context.shared, typed).await?;
-    let files = open(context, list(&context.shared, &url).await?.iter().collect()).await?;
+    let files =
+        open(context, list_cloud(&context.shared.store, &url).await?.iter().collect()).await?;
     let is_listed =
         |field: &Field| partitioned_by.iter().any(|c| c.eq_ignore_ascii_case(field.name()));
     let is_complete = declared.iter().any(|field| !is_listed(field));
@@ -143,7 +126,7 @@ pub(crate) async fn describe(
     check_fit(name, &columns, &files).map(|()| (url, columns.into()))
 }
 
-/// `typed` as [`list`] takes it: with a closing slash unless there is a file of that name.
+/// `typed` as [`list_cloud`] takes it: with a closing slash unless there is a file of that name.
 async fn settle(shared: &Shared, typed: &str) -> Result<String> {
     let location = shared.store.clouds().locate(typed).map_err(external)?;
     let is_folder = typed.ends_with('/')

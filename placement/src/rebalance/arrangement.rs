@@ -6,7 +6,7 @@ use super::{Cluster, Move};
 
 /// Blocks are numbered through all stripes.
 #[derive(Clone, Debug)]
-pub(super) struct Layout<'a> {
+pub(super) struct Arrangement<'a> {
     pub(super) cluster: &'a Cluster,
     /// Each stripe's first block, and the end of the last.
     starts: Vec<usize>,
@@ -25,7 +25,7 @@ pub(super) struct Step {
     pub(super) partner: Option<usize>,
 }
 
-impl<'a> Layout<'a> {
+impl<'a> Arrangement<'a> {
     pub(super) fn new(cluster: &'a Cluster) -> Self {
         let (mut starts, mut stripe_of, mut node_of) = (vec![0], Vec::new(), Vec::new());
         let mut node_bytes = vec![0; cluster.nodes.len()];
@@ -37,10 +37,12 @@ impl<'a> Layout<'a> {
             }
             starts.push(node_of.len());
         }
-        let mut layout = Self { cluster, starts, stripe_of, node_of, node_bytes, mean_bytes: 0.0 };
-        let open: Vec<u64> = layout.open_nodes().map(|node| layout.node_bytes[node]).collect();
-        layout.mean_bytes = open.iter().sum::<u64>() as f64 / open.len().max(1) as f64;
-        layout
+        let mut arrangement =
+            Self { cluster, starts, stripe_of, node_of, node_bytes, mean_bytes: 0.0 };
+        let open: Vec<u64> =
+            arrangement.open_nodes().map(|node| arrangement.node_bytes[node]).collect();
+        arrangement.mean_bytes = open.iter().sum::<u64>() as f64 / open.len().max(1) as f64;
+        arrangement
     }
 
     pub(super) fn open_nodes(&self) -> impl Iterator<Item = usize> + use<'a> {

@@ -1,5 +1,7 @@
 //! Where the rows of a scan's extents came from, so that it can slice them, or do without one.
 
+mod axis;
+
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
@@ -9,7 +11,8 @@ use facstore_catalog::{Dimension, ExtentRecord, ObjectRecord};
 use facstore_codec::ObjectId;
 use prost::Message;
 
-use super::axis::Axis;
+pub(crate) use axis::{Axis, Interval, can_be_cut};
+
 use crate::malformed;
 
 type Objects = Arc<[Arc<ObjectRecord>]>;
@@ -19,8 +22,8 @@ pub(crate) struct Lineage {
     /// The copy's own is the first. Never empty.
     pub(crate) axes: Vec<Axis>,
     /// Each with its super-extent's position among the sources.
-    pub(super) extents: HashMap<ObjectId, (ExtentRecord, usize)>,
-    pub(super) sources: Vec<Objects>,
+    pub(crate) extents: HashMap<ObjectId, (ExtentRecord, usize)>,
+    pub(crate) sources: Vec<Objects>,
 }
 
 #[derive(Message)]
