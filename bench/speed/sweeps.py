@@ -16,17 +16,20 @@ SELECTIVITIES = [0.001, 0.01, 0.1, 0.25, 0.5, 0.75, 1.0]
 # The paper's best and worst columns, and the one where fetching wins soonest.
 SWEPT = {BEST_COLUMN: SELECTIVITIES, "l_linestatus": SELECTIVITIES, "l_comment": [0.25, 0.5, 1.0]}
 MEGABITS = [250, 1000, 4000, 10_000, 25_000]
-# For `auto` and its nearer rival each. Their difference is often smaller than a few runs' noise.
+# For `auto` and each rival. Their difference is often smaller than a few runs' noise.
 SECONDS_EACH = 2.0
+# A forced mode is a rival unless two runs show it to be this many times slower than the other.
+NEAR = 2.0
 
 
 def _measure(lab: Lab, queries: list[Query]) -> dict[str, dict[str, Runs]]:
     measured = lab.compare(MODES + OTHERS, queries, 2)
     for query in queries:
         row = measured[query.name]
-        seconds, rival = min((row[forced].p50, forced) for forced in [ALWAYS, NEVER])
+        seconds = min(row[ALWAYS].p50, row[NEVER].p50)
+        rivals = [forced for forced in [ALWAYS, NEVER] if row[forced].p50 < NEAR * seconds]
         rounds = min(max(int(SECONDS_EACH / seconds), 3), 40)
-        row |= lab.compare([COLD, rival], [query], rounds)[query.name]
+        row |= lab.compare([COLD, *rivals], [query], rounds)[query.name]
     return measured
 
 
