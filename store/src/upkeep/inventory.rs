@@ -81,7 +81,7 @@ impl Inventory {
         })
     }
 
-    /// The condition of each block of each stripe.
+    /// The state of each block of each stripe.
     pub(super) fn stripes(&self, object: &ObjectRecord) -> impl Iterator<Item = Vec<BlockState>> {
         (0..).zip(&object.stripes).map(move |(stripe, blocks)| {
             let block = |index| BlockId { object: object.id, stripe, index };
@@ -101,6 +101,6 @@ impl Inventory {
     }
 }
 
-pub(super) fn count(conditions: &[BlockState], wanted: BlockState) -> usize {
-    conditions.iter().filter(|condition| **condition == wanted).count()
+pub(super) fn count(states: &[BlockState], wanted: BlockState) -> usize {
+    states.iter().filter(|state| **state == wanted).count()
 }

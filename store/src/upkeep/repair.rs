@@ -129,16 +129,16 @@ impl Store {
         let stripes = (0..)
             .zip(inventory.stripes(object))
             .map(|(stripe, blocks)| (Part::Stripe(stripe), blocks, object.code.k()));
-        let job = |(part, conditions, needed): (Part, Vec<BlockState>, usize)| {
+        let job = |(part, states, needed): (Part, Vec<BlockState>, usize)| {
             let nodes = part.nodes(object);
             let need = |at: usize| {
                 Some((
                     at,
-                    self.need(nodes[at], conditions[at], nodes[..at].contains(&nodes[at]), grace)?,
+                    self.need(nodes[at], states[at], nodes[..at].contains(&nodes[at]), grace)?,
                 ))
             };
             let needs: Vec<_> = (0..nodes.len()).filter_map(need).collect();
-            let margin = count(&conditions, BlockState::Intact).saturating_sub(needed);
+            let margin = count(&states, BlockState::Intact).saturating_sub(needed);
             (!needs.is_empty()).then_some(Job {
                 object,
                 part,
@@ -153,7 +153,7 @@ impl Store {
     fn need(
         &self,
         node: NodeId,
-        condition: BlockState,
+        state: BlockState,
         shares_node: bool,
         grace: Duration,
     ) -> Option<Need> {
@@ -163,7 +163,7 @@ impl Store {
         let is_overdue = peer
             .and_then(|peer| peer.outage())
             .is_some_and(|outage| outage.since.elapsed() >= grace);
-        match condition {
+        match state {
             BlockState::Intact if is_staying => None,
             BlockState::Intact => Some(Need::Move),
             BlockState::Gone if is_staying => Some(Need::RebuildInPlace),

@@ -50,7 +50,7 @@ impl Store {
         let (mut stripes, mut parts, mut limits) = (Vec::new(), Vec::new(), HashMap::new());
         let (mut first_stripes, mut held_back) = (HashMap::new(), 0);
         for (at, object) in objects.iter().enumerate() {
-            let mut add = |part, places: Vec<(NodeId, u64)>, conditions: Vec<BlockState>, m| {
+            let mut add = |part, places: Vec<(NodeId, u64)>, states: Vec<BlockState>, m| {
                 let block = |&(node, bytes): &(NodeId, u64)| Block {
                     node: ids.binary_search(&node).unwrap_or(ids.len() - 1),
                     bytes,
@@ -59,8 +59,7 @@ impl Store {
                 let open =
                     blocks.iter().map(|block| block.node).filter(|&node| nodes[node].is_open);
                 let (width, apart) = (blocks.len(), open.collect::<BTreeSet<_>>().len());
-                let can_move =
-                    apart == width && conditions.iter().all(|c| *c == BlockState::Intact);
+                let can_move = apart == width && states.iter().all(|c| *c == BlockState::Intact);
                 let limit = limits
                     .entry((width, m))
                     .or_insert_with(|| zone_limit(&takers.candidates, width, m));
@@ -73,13 +72,13 @@ impl Store {
             };
             let holders = || object.manifest_nodes.iter();
             let copies = holders().map(|&node| (node, object.manifest_bytes)).collect();
-            let conditions = holders().map(|&node| inventory.manifest(node, object.id)).collect();
-            first_stripes.insert(object.id, (object, add(Part::Manifests, copies, conditions, 1)));
-            for ((stripe, blocks), conditions) in
+            let states = holders().map(|&node| inventory.manifest(node, object.id)).collect();
+            first_stripes.insert(object.id, (object, add(Part::Manifests, copies, states, 1)));
+            for ((stripe, blocks), states) in
                 (0..).zip(&object.stripes).zip(inventory.stripes(object))
             {
                 let files = blocks.iter().map(|&(node, len)| (node, file_bytes(len))).collect();
-                add(Part::Stripe(stripe), files, conditions, object.code.m());
+                add(Part::Stripe(stripe), files, states, object.code.m());
             }
         }
 
